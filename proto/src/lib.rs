@@ -1,0 +1,13 @@
+//! What crosses the wire between Tidegate's programs, and between them and Knative's.
+
+pub mod header;
+pub mod link;
+pub mod port;
+pub mod probe;
+pub mod status;
+
+/// Messages of gRPC's health checking protocol.
+#[allow(missing_docs)]
+pub mod health {
+    include!(concat!(env!("OUT_DIR"), "/grpc.health.v1.rs"));
+}

@@ -1,0 +1,80 @@
+//! Stats and routes, as `proto/link.proto` describes them.
+//!
+//! Messages gain fields over time, so build them with `..Default::default()`.
+
+use std::{
+    fmt,
+    time::{Duration, SystemTime},
+};
+
+pub use generated::*;
+
+#[allow(missing_docs)]
+mod generated {
+    include!(concat!(env!("OUT_DIR"), "/tidegate.rs"));
+}
+
+/// The content type of a sidecar's [`Stat`]. Knative's scraper takes no other spelling.
+pub const STAT_CONTENT_TYPE: &str = "application/protobuf";
+
+/// How often load is measured and reported.
+pub const REPORT_PERIOD: Duration = Duration::from_secs(1);
+
+/// An activator pings with each report, so a link that is silent for this long is dead.
+pub const SILENCE_LIMIT: Duration = Duration::from_secs(10);
+
+/// The largest frame on the link: room for 100,000 services with ten replicas each.
+pub const MAX_FRAME: usize = 64 << 20;
+
+/// The time until the wall clock's next whole second. Reports are sent then, and the autoscaler
+/// reads them just after, so that it decides on the freshest load.
+pub fn until_next_report() -> Duration {
+    let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+    REPORT_PERIOD - Duration::from_nanos(now.subsec_nanos().into())
+}
+
+impl ServiceName {
+    /// Names a service on a platform without namespaces.
+    pub fn local(name: impl Into<String>) -> Self {
+        Self { namespace: String::new(), name: name.into() }
+    }
+}
+
+impl fmt::Display for ServiceName {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.namespace.as_str() {
+            "" => f.write_str(&self.name),
+            namespace => write!(f, "{namespace}/{}", self.name),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use prost::Message;
+
+    use super::*;
+
+    #[test]
+    fn a_report_has_knatives_field_numbers() {
+        let stat = Stat {
+            pod_name: "p".into(),
+            average_concurrent_requests: 2.0,
+            request_count: 0.5,
+            ..Stat::default()
+        };
+        let message = WireStatMessage {
+            namespace: "n".into(),
+            name: "r".into(),
+            stat: Some(stat),
+            usage: None,
+        };
+        let expected = [
+            &b"\x0a\x1d\x0a\x01n\x12\x01r\x1a\x15\x0a\x01p\x11"[..],
+            &2.0f64.to_le_bytes(),
+            b"\x21",
+            &0.5f64.to_le_bytes(),
+        ];
+        assert_eq!(WireStatMessages { messages: vec![message] }.encode_to_vec(), expected.concat());
+    }
+}

@@ -1,0 +1,46 @@
+//! The JSON of the admin API's `GET /status`.
+
+use serde::{Deserialize, Serialize};
+
+/// The route that answers with a [`Status`].
+pub const PATH: &str = "/status";
+
+/// The state of every service.
+#[derive(Clone, Debug, Default, Deserialize, Serialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Status {
+    /// In order of name.
+    pub services: Vec<ServiceStatus>,
+    /// Why the file on disk was refused, while the last good one is in force.
+    pub config_error: Option<String>,
+}
+
+/// The state of one service.
+#[derive(Clone, Debug, Default, Deserialize, Serialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct ServiceStatus {
+    /// The service's name.
+    pub name: String,
+    /// Replicas that take requests.
+    pub ready: u32,
+    /// Replicas that the autoscaler wants.
+    pub desired: u32,
+    /// Replicas that are not ready yet.
+    pub starting: u32,
+    /// Replicas that are finishing their requests or exiting.
+    pub stopping: u32,
+    /// Requests that hold a slot, at the activators' last reports.
+    pub in_flight: u32,
+    /// Requests that wait for a slot, at the activators' last reports.
+    pub queued: u32,
+    /// The scaling metric's average over the stable window.
+    pub load: f64,
+    /// Whether the service is in panic mode.
+    pub panicking: bool,
+    /// Spare capacity beyond `target-burst-capacity`; negative when there is too little.
+    pub excess_burst_capacity: i64,
+    /// What is wrong with the service, if anything is.
+    pub error: Option<String>,
+}
