@@ -1,0 +1,168 @@
+//! The one table behind parsing, help and the reference page.
+
+use super::{
+    Aggregation, Balancing, Metric, Settings,
+    value::{self, Parsed},
+};
+
+/// One setting.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct Definition {
+    /// Its name.
+    pub name: &'static str,
+    /// Other names that Knative has for it.
+    pub aliases: &'static [&'static str],
+    /// Its default: a value, or a phrase where that depends on something else.
+    pub default: &'static str,
+    /// What it does.
+    pub help: &'static str,
+    pub(super) apply: fn(&mut Settings, &str) -> Parsed<()>,
+}
+
+impl Definition {
+    /// The setting that has this name or alias.
+    pub fn find(name: &str) -> Option<&'static Self> {
+        TABLE.iter().find(|setting| setting.name == name || setting.aliases.contains(&name))
+    }
+}
+
+/// Every setting, in the order of the reference page.
+pub fn definitions() -> &'static [Definition] {
+    TABLE
+}
+
+macro_rules! table {
+    ($($name:literal $(| $alias:literal)* = $default:literal, $help:literal,
+        $($field:ident)? => $parse:expr;)*) => {
+        &[$(Definition {
+            name: $name,
+            aliases: &[$($alias),*],
+            default: $default,
+            help: $help,
+            apply: |_settings, text| {
+                let parse: fn(&str) -> Parsed<_> = $parse;
+                $(_settings.$field =)? parse(text)?;
+                Ok(())
+            },
+        }),*]
+    };
+}
+
+static TABLE: &[Definition] = table! {
+    "container-concurrency" = "0",
+        "Requests that one replica takes at once. 0 is no limit.",
+        container_concurrency => |text| value::count(text, 0);
+    "policy" = "knative",
+        "The scaling algorithm.",
+        => |text| value::choice(text, &[("knative", ())]);
+    "metric" = "concurrency",
+        "The load to scale on: `concurrency` or `rps`.",
+        metric => |text| {
+            value::choice(text, &[("concurrency", Metric::Concurrency), ("rps", Metric::Rps)])
+        };
+    "target" = "the limit, or a default below",
+        "The load that fills one replica. A concurrency is capped at `container-concurrency`.",
+        target => |text| value::target(text).map(Some);
+    "target-utilization-percentage" | "targetUtilizationPercentage" = "70, or see below",
+        "How full replicas should be, from 1 to 100.",
+        target_utilization_percentage => |text| value::within(text, 1.0..=100.0).map(Some);
+    "container-concurrency-target-default" = "100",
+        "`target` for concurrency, when there is no limit.",
+        concurrency_target_default => value::target;
+    "container-concurrency-target-percentage" = "70",
+        "`target-utilization-percentage` for concurrency. A value up to 1 is a fraction.",
+        concurrency_target_percentage => |text| {
+            let share = value::number(text, "above 0 and up to 100", |n| n > 0.0 && n <= 100.0)?;
+            Ok(if share <= 1.0 { share * 100.0 } else { share })
+        };
+    "requests-per-second-target-default" = "200",
+        "`target` for `rps`.",
+        rps_target_default => value::target;
+    "min-scale" | "minScale" = "0",
+        "The fewest replicas.",
+        min_scale => |text| value::count(text, 0);
+    "max-scale" | "maxScale" = "10 for processes",
+        "The most replicas. 0 is no limit.",
+        max_scale => |text| value::count(text, 0).map(Some);
+    "initial-scale" | "initialScale" = "1",
+        "Replicas that a new service starts with.",
+        initial_scale => |text| value::count(text, 0);
+    "activation-scale" = "not set",
+        "The fewest replicas while there is any load. At least 2.",
+        activation_scale => |text| value::count(text, 2);
+    "window" | "stable-window" = "60s",
+        "The stable window: load is averaged over this time, from 6s to 1h.",
+        window => |text| value::seconds_up_to_an_hour(text, 6);
+    "panic-window-percentage" | "panicWindowPercentage" = "10",
+        "The panic window as a share of `window`, from 1 to 100.",
+        panic_window_percentage => |text| value::within(text, 1.0..=100.0);
+    "panic-threshold-percentage" | "panicThresholdPercentage" = "200",
+        "Panic starts when the panic window needs this share of the ready replicas, from 110 to 1000.",
+        panic_threshold_percentage => |text| value::within(text, 110.0..=1000.0);
+    "metric-aggregation-algorithm" | "metricAggregationAlgorithm" = "linear",
+        "`linear`, or `weighted-exponential` to favour recent seconds.",
+        aggregation => |text| value::choice(text, &[
+            ("linear", Aggregation::Linear),
+            ("weighted-exponential", Aggregation::WeightedExponential),
+            ("weightedExponential", Aggregation::WeightedExponential),
+        ]);
+    "max-scale-up-rate" = "1000",
+        "One decision multiplies the ready replicas by at most this.",
+        max_scale_up_rate => value::rate;
+    "max-scale-down-rate" = "2",
+        "One decision divides the ready replicas by at most this.",
+        max_scale_down_rate => value::rate;
+    "scale-down-delay" | "scaleDownDelay" = "0s",
+        "How long a lower count must be wanted before it applies, up to 1h.",
+        scale_down_delay => |text| value::seconds_up_to_an_hour(text, 0);
+    "enable-scale-to-zero" = "true",
+        "`false` keeps one replica.",
+        enable_scale_to_zero => |text| value::choice(text, &[("true", true), ("false", false)]);
+    "scale-to-zero-pod-retention-period" | "scaleToZeroPodRetentionPeriod" = "0s",
+        "How long the last replica stays once it is unwanted, up to 1h.",
+        retention_period => |text| {
+            let time = Some(value::duration(text)?).filter(|time| time.as_secs_f64() <= 3600.0);
+            time.ok_or_else(|| "at most 1h".into())
+        };
+    "target-burst-capacity" | "targetBurstCapacity" = "211",
+        "The spare capacity that `excess_burst_capacity` is measured against. -1 turns scraping off.",
+        target_burst_capacity => |text| {
+            value::number(text, "-1, or a number of at least 0", |n| n == -1.0 || n >= 0.0)
+        };
+    "load-balancing" = "auto",
+        "`random`, `first-available` or `round-robin`. `auto` takes them for a limit of 0, of 1 to 3, and above.",
+        load_balancing => |text| value::choice(text, &[
+            ("auto", Balancing::Auto),
+            ("random", Balancing::Random),
+            ("first-available", Balancing::FirstAvailable),
+            ("round-robin", Balancing::RoundRobin),
+        ]);
+    "queue-depth" = "10000",
+        "Requests that may wait for a slot. More get 503.",
+        queue_depth => |text| value::count(text, 1);
+    "queue-timeout" = "10m",
+        "How long a request may wait for a slot, a cold start included. 0 is no limit.",
+        queue_timeout => value::duration;
+    "response-start-timeout" = "5m, unless `request-timeout` is set",
+        "How long the app may take to start its reply, once the upload rests. 0 is no limit.",
+        response_start_timeout => |text| value::duration(text).map(Some);
+    "idle-timeout" = "1h",
+        "How long a request or tunnel may move no byte either way. 0 is no limit.",
+        idle_timeout => value::duration;
+    "request-timeout" = "0s",
+        "How long a request may take from getting a slot to its last byte. Tunnels are exempt. 0 is no limit.",
+        request_timeout => value::duration;
+    "readiness-path" = "not set",
+        "A path that must answer 2xx or 3xx before a replica gets requests. Unset, an open port is enough.",
+        readiness_path => |text| value::path(text).map(Some);
+    "progress-deadline" = "10m",
+        "How long a replica may take to become ready before it is replaced.",
+        progress_deadline => value::positive_duration;
+    "drain-timeout" = "1h",
+        "How long a withdrawn replica may take to finish its requests and tunnels.",
+        drain_timeout => value::positive_duration;
+    "termination-grace-period" = "30s",
+        "The time between SIGTERM and SIGKILL.",
+        termination_grace_period => value::duration;
+};
