@@ -1,0 +1,52 @@
+//! The way back to whoever sent a request.
+
+use std::{net::SocketAddr, sync::Arc};
+
+use bytes::Bytes;
+use h2::server::SendResponse;
+use http::{HeaderMap, HeaderValue, StatusCode};
+use parking_lot::Mutex;
+
+use crate::server::Wire;
+
+/// The far end of an accepted connection.
+#[derive(Debug)]
+pub(crate) struct Peer {
+    pub(crate) address: SocketAddr,
+    /// The IP address, formatted once for all of the connection's requests.
+    pub(crate) ip: HeaderValue,
+    pub(crate) tls: bool,
+}
+
+/// Takes the informational replies that come before the final one.
+#[derive(Clone)]
+pub(crate) enum Caller {
+    /// A request of our own, or an HTTP/1.0 caller, who would take any reply for the final one.
+    Deaf,
+    Http1(Wire),
+    Http2(Arc<Mutex<SendResponse<Bytes>>>),
+}
+
+impl Peer {
+    pub(crate) fn new(address: SocketAddr, tls: bool) -> Arc<Self> {
+        let address = SocketAddr::new(address.ip().to_canonical(), address.port());
+        let ip = address.ip().to_string().try_into().expect("an IP address is plain ASCII");
+        Arc::new(Self { address, ip, tls })
+    }
+}
+
+impl Caller {
+    pub(crate) fn inform(&self, status: StatusCode, mut headers: HeaderMap) {
+        crate::headers::strip(&mut headers, false);
+        match self {
+            Self::Deaf => {}
+            Self::Http1(wire) => wire.lock().inform(status, &headers),
+            Self::Http2(respond) => {
+                let mut response = http::Response::new(());
+                (*response.status_mut(), *response.headers_mut()) = (status, headers);
+                // A caller who has left is noticed by the stream's own task.
+                _ = respond.lock().send_informational(response);
+            }
+        }
+    }
+}
