@@ -1,6 +1,6 @@
 //! Time-weighted concurrency and arrivals.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
 use tokio::time::Instant;
@@ -44,6 +44,11 @@ impl Meter {
     pub fn enter(&self) -> Metered {
         let mut period = self.0.lock();
         period.advance();
+        // Nobody reads an idle meter, and the seconds that it slept must not dilute this one.
+        if period.arrivals == 0 && period.request_seconds == 0.0 {
+            let slept = (period.last_change - period.start).as_secs();
+            period.start += Duration::from_secs(slept);
+        }
         period.in_flight += 1;
         period.arrivals += 1;
         Metered(self.clone())
@@ -88,8 +93,6 @@ impl Period {
 
 #[cfg(test)]
 mod tests {
-    use std::time::Duration;
-
     use tokio::time::advance;
 
     use super::*;
@@ -105,5 +108,14 @@ mod tests {
         advance(Duration::from_secs(1)).await;
         assert_eq!(meter.take(), Load { concurrency: 1.0, arrivals: 0.0 });
         assert_eq!(meter.take(), Load::default());
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_long_sleep_does_not_dilute_the_first_second() {
+        let meter = Meter::default();
+        advance(Duration::from_millis(60_500)).await;
+        let _request = meter.enter();
+        advance(Duration::from_millis(500)).await;
+        assert_eq!(meter.take().concurrency, 0.5);
     }
 }

@@ -116,6 +116,11 @@ impl Request {
         }
     }
 
+    /// Whether there is a body.
+    pub fn has_body(&self) -> bool {
+        !self.upload.is_empty()
+    }
+
     /// Whether all that was read of the body is still at hand.
     pub fn can_resend(&self) -> bool {
         self.upload.can_replay()

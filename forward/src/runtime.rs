@@ -1,9 +1,17 @@
 //! What each program does to its process at start.
 
-use std::io::{self, IsTerminal};
+use std::{
+    fmt::Display,
+    io::{self, IsTerminal, Write},
+    process::ExitCode,
+    time::Duration,
+};
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio::{
+    runtime::Builder,
+    signal::unix::{Signal, SignalKind, signal},
+};
 use tracing::level_filters::LevelFilter;
 
 /// Sends logs to stderr and raises the limit on open files as far as is allowed.
@@ -47,4 +55,21 @@ impl StopSignals {
             _ = interrupt.recv() => {}
         }
     }
+}
+
+/// Runs a program's `main`, and prints its error with every cause on one line.
+pub fn run<E: Display>(
+    mut runtime: Builder,
+    main: impl Future<Output = Result<(), E>>,
+) -> ExitCode {
+    let outcome =
+        runtime.enable_all().build().map_err(|error| error.to_string()).and_then(|runtime| {
+            let outcome = runtime.block_on(main).map_err(|error| format!("{error:#}"));
+            // A write to a stalled pipe must not keep the process alive.
+            runtime.shutdown_timeout(Duration::from_secs(1));
+            outcome
+        });
+    let Err(message) = outcome else { return ExitCode::SUCCESS };
+    _ = writeln!(io::stderr(), "error: {message}");
+    ExitCode::FAILURE
 }

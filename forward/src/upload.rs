@@ -80,6 +80,10 @@ impl Upload {
         self.with((), |tape| tape.recording = false);
     }
 
+    pub(crate) fn is_empty(&self) -> bool {
+        self.0.is_none()
+    }
+
     pub(crate) fn can_replay(&self) -> bool {
         self.with(true, |tape| tape.recorded.is_some() && tape.state != State::Broken)
     }

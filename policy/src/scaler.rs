@@ -1,6 +1,6 @@
 //! From a [`Decider`]'s wish to the count to run: bounds, waking, and the way down to zero.
 
-use crate::{Decider, Decision, Second, Settings};
+use crate::{DECISION_PERIOD, Decider, Decision, Second, Settings};
 
 /// Keeps one service's replica count.
 #[derive(Clone, Debug)]
@@ -14,6 +14,8 @@ pub struct Scaler {
     active_since: Option<Second>,
     /// Since when nothing but the retention period has kept the last replica.
     unwanted_since: Option<Second>,
+    /// When a request last woke the service. Its load takes a moment to reach the windows.
+    woken: Option<Second>,
 }
 
 /// What is known of a service at one moment.
@@ -40,6 +42,7 @@ impl Scaler {
             initialized: ready > 0 || settings.initial_scale == 0,
             active_since: None,
             unwanted_since: None,
+            woken: None,
         };
         scaler.desired = scaler.bounded(settings, ready);
         scaler
@@ -67,8 +70,9 @@ impl Scaler {
     }
 
     /// Leaves zero for a held request, whatever the windows say.
-    pub fn wake(&mut self, settings: &Settings) {
+    pub fn wake(&mut self, settings: &Settings, now: Second) {
         if self.desired == 0 {
+            (self.woken, self.active_since) = (Some(now), None);
             self.desired = self.bounded(settings, settings.activation_scale.max(1));
         }
     }
@@ -81,8 +85,9 @@ impl Scaler {
         let decision = self.decider.decide(settings, now, seen.ready);
         self.decision = decision.unwrap_or(self.decision);
         let mut wanted = decision.map_or(self.desired, |decision| decision.desired);
+        let has_just_woken = self.woken.is_some_and(|at| now - at <= DECISION_PERIOD);
         // A start is never given up halfway: the next request would only have to repeat it.
-        if seen.blind || (seen.starting && seen.ready == 0) {
+        if seen.blind || has_just_woken || (seen.starting && seen.ready == 0) {
             wanted = wanted.max(self.desired);
         }
         if wanted > 0 || seen.busy {
@@ -173,8 +178,8 @@ mod tests {
         for (pairs, woken) in [(&[][..], 1), (&[("activation-scale", "3")], 3)] {
             let mut run = Run::new(&[&[("initial-scale", "0")], pairs].concat());
             assert_eq!(run.load(3, 0.0), 0);
-            run.scaler.wake(&run.settings);
-            assert_eq!(run.scaler.desired(), woken);
+            run.scaler.wake(&run.settings, run.now);
+            assert_eq!((run.scaler.desired(), run.load(1, 0.0)), (woken, woken));
         }
     }
 
@@ -185,7 +190,7 @@ mod tests {
             Observation { busy: true, ..Default::default() },
         ] {
             let mut run = Run::new(&[("initial-scale", "0")]);
-            run.scaler.wake(&run.settings);
+            run.scaler.wake(&run.settings, run.now);
             assert_eq!((run.pass(60, Some(0.0), seen), run.load(7, 0.0)), (1, 0));
         }
     }
