@@ -73,3 +73,11 @@ pub fn run<E: Display>(
     _ = writeln!(io::stderr(), "error: {message}");
     ExitCode::FAILURE
 }
+
+/// A runtime with a thread for each core that the process may use.
+pub fn on_all_cores() -> Builder {
+    match std::thread::available_parallelism().map_or(1, usize::from) {
+        1 => Builder::new_current_thread(),
+        _ => Builder::new_multi_thread(),
+    }
+}

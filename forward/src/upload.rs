@@ -70,7 +70,7 @@ impl Upload {
     pub(crate) fn play(&self) -> Playback {
         let (attempt, size) = self.with((0, SizeHint::with_exact(0)), |tape| {
             tape.attempt += 1;
-            (tape.attempt, tape.length.clone())
+            (tape.attempt, tape.length)
         });
         Playback { upload: self.clone(), attempt, position: 0, size }
     }
@@ -174,7 +174,7 @@ impl http_body::Body for Playback {
 
     /// Exact only before the first frame, which is when a message is framed.
     fn size_hint(&self) -> SizeHint {
-        if self.position == 0 { self.size.clone() } else { SizeHint::new() }
+        if self.position == 0 { self.size } else { SizeHint::new() }
     }
 }
 

@@ -1,0 +1,129 @@
+//! From a host to a service.
+
+use std::{
+    borrow::Cow,
+    collections::{HashMap, HashSet},
+    sync::Arc,
+};
+
+use tidegate_proto::link::{Route, Routes, ServiceName};
+
+use crate::{replicas::Room, reports::Reports, service::Service};
+
+#[derive(Default)]
+pub(crate) struct Table {
+    services: HashMap<ServiceName, (Arc<Service>, Vec<String>)>,
+    hosts: HashMap<String, Arc<Service>>,
+    room: Arc<Room>,
+}
+
+impl Table {
+    /// The exact name wins, and then the longest wildcard.
+    pub(crate) fn find(&self, authority: &str) -> Option<Arc<Service>> {
+        if let (1, Some(only)) = (self.hosts.len(), self.hosts.get("*")) {
+            return Some(only.clone());
+        }
+        let host = host_name(authority);
+        let mut parents = host.match_indices('.').map(|(dot, _)| format!("*{}", &host[dot..]));
+        let wildcard = || parents.find_map(|pattern| self.hosts.get(&pattern));
+        self.hosts.get(&*host).or_else(wildcard).or_else(|| self.hosts.get("*")).cloned()
+    }
+
+    pub(crate) fn apply(&mut self, update: Routes, reports: &Arc<Reports>) {
+        let Routes { complete, routes, mut removed } = update;
+        if complete {
+            let kept: HashSet<_> =
+                routes.iter().filter_map(|route| route.service.as_ref()).collect();
+            removed.extend(self.services.keys().filter(|name| !kept.contains(name)).cloned());
+        }
+        for (service, hosts) in removed.iter().filter_map(|name| self.services.remove(name)) {
+            release(&mut self.hosts, &service, &hosts);
+            service.apply(&Route { failure: "it has been removed".into(), ..Route::default() });
+        }
+        for route in routes {
+            let Some(name) = route.service.clone() else { continue };
+            let (service, hosts) = self.services.entry(name).or_insert_with_key(|name| {
+                (Service::new(name.clone(), self.room.clone(), reports), Vec::new())
+            });
+            service.apply(&route);
+            if *hosts != route.hosts {
+                release(&mut self.hosts, service, hosts);
+                self.hosts.extend(route.hosts.iter().map(|host| (host.clone(), service.clone())));
+                *hosts = route.hosts;
+            }
+        }
+    }
+}
+
+/// Frees those of a service's hosts that no other service has taken over.
+fn release(owners: &mut HashMap<String, Arc<Service>>, service: &Arc<Service>, hosts: &[String]) {
+    for host in hosts {
+        if owners.get(host).is_some_and(|owner| Arc::ptr_eq(owner, service)) {
+            owners.remove(host);
+        }
+    }
+}
+
+/// In lower case, and without a port or a final dot. No real name is longer than 253 bytes.
+fn host_name(authority: &str) -> Cow<'_, str> {
+    let host = match authority.rsplit_once(':') {
+        Some((host, port)) if !port.contains(']') => host,
+        _ => authority,
+    };
+    match host.trim_end_matches('.') {
+        host if host.len() > 253 => "".into(),
+        host if host.bytes().any(|byte| byte.is_ascii_uppercase()) => host.to_lowercase().into(),
+        host => host.into(),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn apply(table: &mut Table, complete: bool, routes: &[(&str, &[&str])]) {
+        let route = |(name, hosts): &(&str, &[&str])| Route {
+            service: Some(ServiceName::local(*name)),
+            hosts: hosts.iter().map(|host| host.to_string()).collect(),
+            ..Route::default()
+        };
+        let routes = routes.iter().map(route).collect();
+        table.apply(Routes { complete, routes, ..Routes::default() }, &Arc::default());
+    }
+
+    fn found(table: &Table, host: &str) -> String {
+        table.find(host).map(|service| service.name.to_string()).unwrap_or_default()
+    }
+
+    #[test]
+    fn the_most_specific_host_wins() {
+        let mut table = Table::default();
+        let routes: [(_, &[_]); 3] = [
+            ("exact", &["a.shop.example", "[::1]"]),
+            ("shop", &["*.shop.example"]),
+            ("all", &["*.example"]),
+        ];
+        apply(&mut table, true, &routes);
+        for (host, service) in [
+            ("A.Shop.Example.:8080", "exact"),
+            ("[::1]", "exact"),
+            ("[::1]:80", "exact"),
+            ("b.a.shop.example", "shop"),
+            ("shop.example", "all"),
+            ("example", ""),
+            ("", ""),
+        ] {
+            assert_eq!(found(&table, host), service, "{host}");
+        }
+    }
+
+    #[test]
+    fn hosts_can_swap_services_and_a_complete_update_drops_the_rest() {
+        let mut table = Table::default();
+        apply(&mut table, true, &[("a", &["x"]), ("b", &["y"])]);
+        apply(&mut table, false, &[("a", &["y"]), ("b", &["x"])]);
+        assert_eq!([found(&table, "x"), found(&table, "y")], ["b", "a"]);
+        apply(&mut table, true, &[("b", &["x"])]);
+        assert_eq!([found(&table, "x"), found(&table, "y")], ["b", ""]);
+    }
+}
