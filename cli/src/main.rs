@@ -1,2 +1,70 @@
-//! x
-fn main() {}
+//! The `tidegate` program.
+
+mod demo;
+mod flags;
+mod stack;
+mod status;
+
+use std::{
+    io::{self, Write},
+    path::Path,
+    process::ExitCode,
+};
+
+use clap::Parser;
+use tidegate_autoscaler::Config;
+use tidegate_forward::runtime::{self, StopSignals};
+use tidegate_policy::Settings;
+use tracing::{info, level_filters::LevelFilter};
+
+use self::{
+    flags::{Command, Flags},
+    stack::Stack,
+};
+
+fn main() -> ExitCode {
+    runtime::run(runtime::on_all_cores(), run(Flags::parse()))
+}
+
+async fn run(Flags { command, log_level }: Flags) -> anyhow::Result<()> {
+    let usual_level =
+        if matches!(command, Command::Demo) { LevelFilter::WARN } else { LevelFilter::INFO };
+    runtime::prepare(log_level.unwrap_or(usual_level));
+    match command {
+        Command::Demo => demo::run().await,
+        Command::Run { listen, admin, set, command } => {
+            let settings =
+                Settings::from_pairs(set.iter().map(|(name, value)| (&**name, &**value)))?;
+            let mut config = Config::for_command(command, settings)?;
+            (config.listen, config.admin) = (listen.into(), admin.into());
+            serve(config).await
+        }
+        Command::Up { file } => serve(Config::load(&file)?).await,
+        Command::Check { file } => check(&file),
+        Command::Status { admin, json } => status::show(admin, json).await,
+        Command::SampleApp => demo::sample_app().await,
+    }
+}
+
+async fn serve(config: Config) -> anyhow::Result<()> {
+    let mut signals = StopSignals::catch()?;
+    let stack = Stack::start(config)?;
+    info!("serving on http://{}; admin API on http://{}", stack.traffic, stack.admin);
+    signals.next().await;
+    stack.stop(&mut signals).await
+}
+
+fn check(file: &Path) -> anyhow::Result<()> {
+    let config = Config::load(file)?;
+    config.warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
+    let names: Vec<&str> = config.service_names().collect();
+    print(&format!("{} is valid. Services: {}", file.display(), names.join(", ")))
+}
+
+/// Prints a line. A reader who has left, as `head` does, is no error.
+fn print(line: &str) -> anyhow::Result<()> {
+    match writeln!(io::stdout(), "{line}") {
+        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => Err(error.into()),
+        _ => Ok(()),
+    }
+}

@@ -54,7 +54,7 @@ pub(super) fn apply(env: &Environment, config: &mut Config) -> anyhow::Result<()
             unsupported("METRICS_PROMETHEUS_TLS_*", "request metrics are off");
         }
         "prometheus" => {
-            config.metrics = Some(metrics_address(env, &asked.request_metrics.endpoint)?)
+            config.metrics = Some(metrics_address(env, &asked.request_metrics.endpoint)?);
         }
         other => unsupported(&format!("the metrics protocol {other:?}"), "use \"prometheus\""),
     }

@@ -1,0 +1,83 @@
+//! The command line.
+
+use std::{fmt::Write, net::SocketAddr, path::PathBuf};
+
+use tidegate_policy::settings::definitions;
+use tidegate_proto::port::parse_address;
+use tracing::level_filters::LevelFilter;
+
+const ADMIN: &str = "127.0.0.1:9080";
+
+/// Scales an HTTP service with its traffic, down to zero and back, and loses no request.
+#[derive(clap::Parser)]
+#[command(name = "tidegate", version)]
+pub(crate) struct Flags {
+    #[command(subcommand)]
+    pub(crate) command: Command,
+    /// off, error, warn, info or debug [default: info]
+    #[arg(long, global = true, value_name = "LEVEL", display_order = 100)]
+    pub(crate) log_level: Option<LevelFilter>,
+}
+
+#[derive(clap::Subcommand)]
+pub(crate) enum Command {
+    /// Send a burst to a sample app, and watch it scale from zero and back
+    Demo,
+    /// Serve one command
+    #[command(after_help = EXAMPLE, after_long_help = format!("{EXAMPLE}\n\n{}", settings_help()))]
+    Run {
+        /// Where to take requests
+        #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:8080", value_parser = parse_address)]
+        listen: SocketAddr,
+        /// Where to serve the admin API
+        #[arg(long, value_name = "ADDR", default_value = ADMIN, value_parser = parse_address)]
+        admin: SocketAddr,
+        /// Change a setting; --help lists them
+        #[arg(long, value_name = "KEY=VALUE", value_parser = key_and_value)]
+        set: Vec<(String, String)>,
+        /// What each replica runs; it gets its port as $PORT and in place of {port}
+        #[arg(required = true, trailing_var_arg = true)]
+        command: Vec<String>,
+    },
+    /// Serve the services of a file, and follow its changes
+    Up {
+        /// A YAML file
+        file: PathBuf,
+    },
+    /// Check a file without serving it
+    Check {
+        /// A YAML file
+        file: PathBuf,
+    },
+    /// Show one line for each service of a running Tidegate
+    Status {
+        /// The address of its admin API
+        #[arg(long, value_name = "ADDR", default_value = ADMIN, value_parser = parse_address)]
+        admin: SocketAddr,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// The app that the demo scales
+    #[command(hide = true)]
+    SampleApp,
+}
+
+const EXAMPLE: &str =
+    "Example:\n  tidegate run --set container-concurrency=2 -- python3 -m http.server {port}";
+
+fn settings_help() -> String {
+    definitions().iter().fold("Settings:".to_owned(), |mut help, setting| {
+        _ = write!(
+            help,
+            "\n  {} [default: {}]\n      {}",
+            setting.name, setting.default, setting.help
+        );
+        help
+    })
+}
+
+fn key_and_value(text: &str) -> Result<(String, String), &'static str> {
+    let (key, value) = text.split_once('=').ok_or("expected KEY=VALUE, such as max-scale=4")?;
+    Ok((key.trim().to_owned(), value.to_owned()))
+}
