@@ -77,9 +77,11 @@ impl Reader<'_> {
             );
         }
 
+        let specs =
+            services.iter().map(|entry| self.service(entry, &defaults, &mut config.warnings));
+        let specs = specs.collect::<Result<Vec<_>, _>>()?;
         let mut owners = BTreeMap::new();
-        for entry in services {
-            let mut spec = self.service(entry, &defaults, &mut config.warnings)?;
+        for (entry, mut spec) in services.iter().zip(specs) {
             match (spec.hosts.is_empty(), services.len()) {
                 (true, 1) => spec.hosts.push("*".into()),
                 (true, _) => {

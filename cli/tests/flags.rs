@@ -1,0 +1,51 @@
+//! The command line of the real program.
+
+use std::{fmt::Write, fs, process::Command};
+
+const TIDEGATE: &str = env!("CARGO_BIN_EXE_tidegate");
+
+#[test]
+fn r37_a_mistake_gets_one_line_that_names_it() {
+    for (arguments, expected) in [
+        (
+            "run --set max-scael=1 -- sh",
+            "unknown setting `max-scael`; the nearest valid name is `max-scale`",
+        ),
+        ("run --set window=6 -- sh", "`window` is \"6\", but expected a duration with a unit"),
+        (
+            "run --set min-scale=3 --set max-scale=2 -- sh",
+            "`min-scale` (3) is above `max-scale` (2)",
+        ),
+        ("run -- no-such-command", "cannot find the command `no-such-command`"),
+        ("up missing.yaml", "missing.yaml: No such file"),
+        ("check Cargo.toml", "Cargo.toml:"),
+        ("status --admin 127.0.0.1:1", "no Tidegate admin API at 127.0.0.1:1: cannot connect"),
+    ] {
+        let run = Command::new(TIDEGATE).args(arguments.split(' ')).output().unwrap();
+        let errors = String::from_utf8(run.stderr).unwrap();
+        assert!(errors.starts_with(&format!("error: {expected}")), "{arguments}: {errors}");
+        assert_eq!((run.status.code(), errors.lines().count()), (Some(1), 1), "{errors}");
+    }
+}
+
+#[test]
+fn the_demo_goes_from_zero_to_many_and_back() {
+    let run = Command::new(TIDEGATE).arg("demo").output().unwrap();
+    let shown = String::from_utf8(run.stdout).unwrap();
+    assert!(run.status.success(), "{shown}{}", String::from_utf8_lossy(&run.stderr));
+    assert!(shown.contains("0 → 6 → 0") && shown.contains(" answered, 0 failed"), "{shown}");
+}
+
+#[test]
+fn the_reference_page_lists_every_setting() {
+    let mut table = "| Setting | Default | Meaning |\n| --- | --- | --- |\n".to_owned();
+    for setting in tidegate_policy::settings::definitions() {
+        let aliases: String =
+            setting.aliases.iter().map(|alias| format!(" Also `{alias}`.")).collect();
+        writeln!(table, "| `{}` | {} | {}{aliases} |", setting.name, setting.default, setting.help)
+            .unwrap();
+    }
+    let page =
+        fs::read_to_string(concat!(env!("CARGO_MANIFEST_DIR"), "/../docs/settings.md")).unwrap();
+    assert!(page.contains(&table), "docs/settings.md should have this table:\n{table}");
+}

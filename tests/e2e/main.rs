@@ -1,0 +1,18 @@
+//! End-to-end tests of the real binaries. A name that starts with `r` and a number is a field
+//! case: a fault that users of similar systems have reported.
+#![cfg(test)]
+
+mod churn;
+mod config;
+mod differential;
+mod faults;
+mod grpc;
+mod http1;
+mod http2;
+mod knative;
+mod load;
+mod peers;
+mod processes;
+mod scaling;
+mod separate;
+mod streams;

@@ -1,0 +1,106 @@
+//! Tidegate's programs, running.
+
+use std::{net::SocketAddr, process::Command};
+
+use tidegate_proto::status::{ServiceStatus, Status};
+
+use crate::{Message, Process, Yard, ask, binary, free_address, get, until, until_some};
+
+/// `tidegate up`, on a file in its [`Yard`].
+pub struct Tidegate {
+    pub process: Process,
+    pub traffic: SocketAddr,
+    pub admin: SocketAddr,
+    pub yard: Yard,
+}
+
+/// One way to reach an app that runs inside the test.
+pub struct Front {
+    pub name: &'static str,
+    pub address: SocketAddr,
+    pub process: Process,
+}
+
+pub async fn status(admin: SocketAddr) -> Status {
+    serde_json::from_slice(&ask(admin, get("/status")).await.body).unwrap()
+}
+
+impl Tidegate {
+    /// `services` is the text under that key. `APP` in it stands for the path of `test-app`.
+    pub async fn up(services: &str) -> Self {
+        Self::up_with(Command::new(binary("tidegate")), services).await
+    }
+
+    /// One service, `app`, that runs `test-app` with a short window and starts at zero.
+    pub async fn app(arguments: &str, settings: &str) -> Self {
+        Self::up(&format!("app: {{command: APP {arguments}, settings: {{{settings}}}}}")).await
+    }
+
+    pub async fn up_with(mut command: Command, services: &str) -> Self {
+        let (traffic, admin, yard) = (free_address(), free_address(), Yard::default());
+        let file = yard.write("tidegate.yaml", Self::file(traffic, admin, services));
+        let process = Process::listening(command.arg("up").arg(file), admin).await;
+        Self { process, traffic, admin, yard }
+    }
+
+    pub fn file(traffic: SocketAddr, admin: SocketAddr, services: &str) -> String {
+        let services = services.replace("APP", binary("test-app").to_str().unwrap());
+        let services: Vec<&str> = services.lines().map(str::trim).collect();
+        format!(
+            "listen: {traffic}\nadmin: {admin}\ndefaults: {{window: 6s, initial-scale: 0}}\n\
+             services:\n  {}\n",
+            services.join("\n  ")
+        )
+    }
+
+    pub fn rewrite(&self, services: &str) {
+        self.yard.write("tidegate.yaml", Self::file(self.traffic, self.admin, services));
+    }
+
+    pub async fn get(&self, url: &str) -> Message {
+        ask(self.traffic, get(url)).await
+    }
+
+    pub async fn service(&self, name: &str) -> ServiceStatus {
+        status(self.admin).await.services.into_iter().find(|it| it.name == name).unwrap()
+    }
+
+    /// Waits for the service `app` to be in some state.
+    pub async fn until(&self, what: &str, check: impl Fn(&ServiceStatus) -> bool) -> ServiceStatus {
+        until_some(what, async || Some(self.service("app").await).filter(&check)).await
+    }
+
+    pub async fn until_zero(&self) {
+        let is_zero = |it: &ServiceStatus| it.desired + it.ready + it.starting + it.stopping == 0;
+        until("all is at zero", async || status(self.admin).await.services.iter().all(is_zero))
+            .await;
+    }
+}
+
+impl Front {
+    /// The sidecar alone, and then the whole path. The first request on that is a cold start.
+    pub async fn both(app: SocketAddr, settings: &[&str]) -> [Self; 2] {
+        [Self::sidecar(app, settings).await, Self::whole_path(app, settings).await]
+    }
+
+    pub async fn sidecar(app: SocketAddr, settings: &[&str]) -> Self {
+        let (address, mut command) = (free_address(), Command::new(binary("queue-proxy")));
+        command.args([format!("--upstream={app}"), format!("--listen={address}")]);
+        command
+            .args(settings.iter().map(|it| format!("--{}", it.trim_start_matches("container-"))));
+        Self { name: "sidecar", address, process: Process::listening(&mut command, address).await }
+    }
+
+    pub async fn whole_path(app: SocketAddr, settings: &[&str]) -> Self {
+        let (address, mut command) = (free_address(), Command::new(binary("tidegate")));
+        command.args(["run", "--admin=0", &format!("--listen={address}")]);
+        let settings = ["initial-scale=0", "max-scale=1"].iter().chain(settings);
+        command.args(settings.map(|setting| format!("--set={setting}")));
+        command.arg(binary("test-app")).arg(format!("--relay={app}"));
+        Self {
+            name: "whole path",
+            address,
+            process: Process::listening(&mut command, address).await,
+        }
+    }
+}
