@@ -33,8 +33,9 @@ impl Request {
         if head.version != Version::HTTP_2
             && let Some(authority) = head.uri.authority()
         {
-            let host = authority.as_str().rsplit('@').next().and_then(|host| host.parse().ok());
-            head.headers.extend(host.map(|host| (HOST, host)));
+            if let Some(Ok(host)) = authority.as_str().rsplit('@').next().map(str::parse) {
+                head.headers.insert(HOST, host);
+            }
             let target = head.uri.path_and_query().map_or("", PathAndQuery::as_str);
             let slash = if target.starts_with('/') { "" } else { "/" };
             head.uri = format!("{slash}{target}").parse().unwrap_or_default();

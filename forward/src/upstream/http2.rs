@@ -24,7 +24,9 @@ use tokio::time::{sleep, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::{Failure, Lease, dial::Dialer};
-use crate::{Body, Error, Request, Response, body::Source, error::cause, limits, pipe::pipe};
+use crate::{
+    Body, Error, Request, Response, body::Source, error::cause, limits, pipe::pipe, stream::Stream,
+};
 
 /// As many connections as the server's limit on streams makes necessary.
 pub(super) struct Pool {
@@ -115,33 +117,10 @@ impl Pool {
         if let Some(connection) = self.claim() {
             return Ok(connection);
         }
-        let failed = |error: h2::Error| match error.is_io() {
-            true => Error::Connect(cause(&error)),
-            false => Error::NoHttp2,
+        let Some((sender, driver)) = handshake(dialer.dial().await?).await else {
+            // An HTTP/1 server hangs up on the preface just as a dying one does, but it stays.
+            return Err(dialer.dial().await.err().unwrap_or(Error::NoHttp2));
         };
-        let (sender, mut driver) = Builder::new()
-            .enable_push(false)
-            .initial_window_size(limits::STREAM_WINDOW)
-            .initial_connection_window_size(limits::CONNECTION_WINDOW)
-            .max_header_list_size(limits::HEAD_SIZE as u32)
-            .max_frame_size(limits::FRAME_SIZE)
-            .max_send_buffer_size(limits::STREAM_WINDOW as usize)
-            .max_concurrent_reset_streams(limits::STREAMS as usize)
-            .max_local_error_reset_streams(None)
-            .handshake(dialer.dial().await?)
-            .await
-            .map_err(failed)?;
-
-        // The answer to a ping follows the server's settings, and with them its limit on streams.
-        let mut pings = driver.ping_pong().ok_or(Error::NoHttp2)?;
-        tokio::select! {
-            biased;
-            ended = &mut driver => return Err(ended.err().map_or(Error::NoHttp2, failed)),
-            pong = timeout(limits::HEAD_TIME, pings.ping(Ping::opaque())) => {
-                pong.map_err(|_| Error::NoHttp2)?.map_err(failed)?;
-            }
-        }
-
         let connection = Arc::new(Connection { sender, was_used: AtomicBool::new(true) });
         self.connections.lock().push(connection.clone());
         let (pool, watched) = (Arc::downgrade(self), Arc::downgrade(&connection));
@@ -183,6 +162,29 @@ impl Drop for Claim {
     fn drop(&mut self) {
         self.connection.was_used.store(true, Relaxed);
     }
+}
+
+async fn handshake(stream: Stream) -> Option<(SendRequest<Bytes>, h2::client::Connection<Stream>)> {
+    let (sender, mut driver) = Builder::new()
+        .enable_push(false)
+        .initial_window_size(limits::STREAM_WINDOW)
+        .initial_connection_window_size(limits::CONNECTION_WINDOW)
+        .max_header_list_size(limits::HEAD_SIZE as u32)
+        .max_frame_size(limits::FRAME_SIZE)
+        .max_send_buffer_size(limits::STREAM_WINDOW as usize)
+        .max_concurrent_reset_streams(limits::STREAMS as usize)
+        .max_local_error_reset_streams(None)
+        .handshake(stream)
+        .await
+        .ok()?;
+    // The answer to a ping follows the server's settings, and with them its limit on streams.
+    let mut pings = driver.ping_pong()?;
+    tokio::select! {
+        biased;
+        _ = &mut driver => return None,
+        pong = timeout(limits::HEAD_TIME, pings.ping(Ping::opaque())) => pong.ok()?.ok()?,
+    };
+    Some((sender, driver))
 }
 
 fn prepare(request: &Request, dialer: &Dialer) -> http::Request<()> {
