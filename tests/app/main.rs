@@ -1,7 +1,8 @@
 //! The app of the end-to-end tests. It writes what happens to it to `./journal`.
 //!
 //! A request's query steers it: `id` names it in the journal, `ms` is its work, `gate` is a file to
-//! wait for, and `crash` ends the process. The reply is the version and the process id.
+//! wait for, `crash` ends the process, and `then` lists hosts to call in a chain `via` an address.
+//! The reply is the version and the process id.
 
 use std::{
     fs::OpenOptions,
@@ -13,16 +14,16 @@ use std::{
         Arc,
         atomic::{AtomicU32, Ordering::SeqCst},
     },
-    time::{Duration, SystemTime},
+    time::Duration,
 };
 
 use clap::Parser;
-use tidegate_tests::{Message, Peer};
+use tidegate_tests::{Message, Peer, ask, get};
 use tokio::{
     io::{copy, copy_bidirectional},
     net::{TcpListener, TcpStream},
     signal::unix::{SignalKind, signal},
-    time::sleep,
+    time::{Instant, sleep},
 };
 
 #[derive(Parser)]
@@ -49,7 +50,7 @@ static AT_ONCE: AtomicU32 = AtomicU32::new(0);
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> anyhow::Result<()> {
-    let flags = Arc::new(Flags::parse());
+    let (started, flags) = (Instant::now(), Arc::new(Flags::parse()));
     if flags.relay.is_none() {
         tokio::spawn(die_on_term(signal(SignalKind::terminate())?, flags.ignore_term));
         note("start", 0, &flags.version)?;
@@ -60,12 +61,12 @@ async fn main() -> anyhow::Result<()> {
     pass(flags.start_gate.as_deref()).await;
     let listener =
         TcpListener::bind((Ipv4Addr::LOCALHOST, std::env::var("PORT")?.parse()?)).await?;
-    let listening = SystemTime::UNIX_EPOCH.elapsed()?;
+    let start_up = started.elapsed();
     loop {
         let (stream, _) = listener.accept().await?;
         match flags.relay {
             Some(target) => tokio::spawn(relay(stream, target)),
-            None => tokio::spawn(answer(Peer::new(stream), flags.clone(), listening)),
+            None => tokio::spawn(answer(Peer::new(stream), flags.clone(), start_up)),
         };
     }
 }
@@ -87,7 +88,7 @@ async fn relay(mut stream: TcpStream, target: SocketAddr) -> io::Result<()> {
     copy_bidirectional(&mut stream, &mut target).await.map(drop)
 }
 
-async fn answer(mut peer: Peer, flags: Arc<Flags>, listening: Duration) -> io::Result<()> {
+async fn answer(mut peer: Peer, flags: Arc<Flags>, start_up: Duration) -> io::Result<()> {
     while !peer.is_closed().await {
         let request = peer.request().await?;
         let is_ready = flags.ready_gate.as_ref().is_none_or(|gate| Path::new(gate).exists());
@@ -100,13 +101,27 @@ async fn answer(mut peer: Peer, flags: Arc<Flags>, listening: Duration) -> io::R
                 break;
             }
         }
+        let own = start_up + call_next(&request).await;
         let status = if is_ready { "200 OK" } else { "503 Not Ready" };
         let body = format!("{} {}", flags.version, process::id());
-        let fields =
-            format!("Listening-Since: {}\r\nContent-Length: {}", listening.as_micros(), body.len());
+        let fields = format!("Start-Up: {}\r\nContent-Length: {}", own.as_micros(), body.len());
         peer.send(format!("HTTP/1.1 {status}\r\n{fields}\r\n\r\n{body}")).await?;
     }
     Ok(())
+}
+
+/// Calls the next service of a chain, and returns the start-up time of all that follow.
+async fn call_next(request: &Message) -> Duration {
+    let (Some(chain), Some(Ok(via))) =
+        (request.query("then"), request.query("via").map(|it| it.parse()))
+    else {
+        return Duration::ZERO;
+    };
+    let url = match chain.split_once(',') {
+        Some((next, rest)) => format!("{next}/?then={rest}&via={via}"),
+        None => format!("{chain}/"),
+    };
+    ask(via, get(&url)).await.start_up()
 }
 
 /// Returns whether the connection is over.

@@ -303,8 +303,10 @@ async fn tls_follows_its_files_and_keeps_the_last_good_pair() {
         let mut roots = RootCertStore::empty();
         roots.add(trusted.der().clone()).unwrap();
         #[expect(deprecated, reason = "the provider that the sidecar uses")]
-        let config = ClientConfig::builder_with_provider(rustls::crypto::ring::default_provider().into());
-        let config = config.with_protocol_versions(&[version]).unwrap().with_root_certificates(roots);
+        let config =
+            ClientConfig::builder_with_provider(rustls::crypto::ring::default_provider().into());
+        let config =
+            config.with_protocol_versions(&[version]).unwrap().with_root_certificates(roots);
         let connector = tokio_rustls::TlsConnector::from(Arc::new(config.with_no_client_auth()));
         let tcp = TcpStream::connect(sidecar.tls).await.unwrap();
         let Ok(mut tls) = connector.connect("test".try_into().unwrap(), tcp).await else {

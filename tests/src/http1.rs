@@ -1,6 +1,6 @@
 //! HTTP/1 at the level of bytes, for either end, with none of the product's code.
 
-use std::{io, net::SocketAddr};
+use std::{io, net::SocketAddr, time::Duration};
 
 use tokio::{
     io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader},
@@ -169,6 +169,11 @@ impl Message {
 
     pub fn text(&self) -> &str {
         str::from_utf8(&self.body).unwrap()
+    }
+
+    /// How long `test-app` says that it took to listen.
+    pub fn start_up(&self) -> Duration {
+        Duration::from_micros(self.field("start-up").unwrap().parse().unwrap())
     }
 
     /// The status, and `Tidegate-Error` if there is one.

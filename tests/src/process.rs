@@ -6,6 +6,7 @@ use std::{
     os::{linux::net::SocketAddrExt, unix::net},
     path::PathBuf,
     process::{Child, Command, ExitStatus, Stdio},
+    time::Duration,
 };
 
 use parking_lot::Mutex;
@@ -58,6 +59,16 @@ impl Process {
 
     pub fn output(&self) -> String {
         String::from_utf8_lossy(&fs::read(self.output.path()).unwrap()).into_owned()
+    }
+
+    /// The time that its threads have spent on a core.
+    pub fn cpu(&self) -> Duration {
+        let threads = fs::read_dir(format!("/proc/{}/task", self.id())).unwrap();
+        let stats =
+            threads.filter_map(|it| fs::read_to_string(it.ok()?.path().join("schedstat")).ok());
+        stats
+            .map(|stat| Duration::from_nanos(stat.split(' ').next().unwrap().parse().unwrap()))
+            .sum()
     }
 
     pub async fn says(&self, text: &str) {
