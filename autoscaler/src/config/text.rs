@@ -6,7 +6,7 @@ use std::{
     path::Path,
 };
 
-use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 
 use super::{Fault, Variables, fault};
 
@@ -21,26 +21,23 @@ pub(super) fn read(path: &Path) -> io::Result<Vec<u8>> {
     }
 }
 
-/// Takes UTF-8 and UTF-16, with or without a mark, and Windows-1252. Lines come out ending in LF.
+/// Takes UTF-8 and UTF-16, with or without a mark. Lines come out ending in LF. Bytes of some other
+/// code page come out as U+FFFD, which does no harm in a comment and is refused in a value.
 pub(super) fn decode(bytes: &[u8]) -> Result<String, Fault> {
     // YAML starts with an ASCII character, so a zero byte there gives UTF-16 away.
     let (encoding, mark) = Encoding::for_bom(bytes).unwrap_or(match bytes {
         [0, _, ..] => (UTF_16BE, 0),
         [_, 0, ..] => (UTF_16LE, 0),
-        _ if str::from_utf8(bytes).is_ok() => (UTF_8, 0),
-        _ => (WINDOWS_1252, 0),
+        _ => (UTF_8, 0),
     });
-    let (text, is_damaged) = encoding.decode_without_bom_handling(&bytes[mark..]);
+    let (text, _) = encoding.decode_without_bom_handling(&bytes[mark..]);
     let text = text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n");
-    let is_foreign = |c: char| {
-        (c.is_ascii_control() && !matches!(c, '\n' | '\t')) || (is_damaged && c == '\u{fffd}')
-    };
-    match text.find(is_foreign) {
+    match text.find(|c: char| c.is_ascii_control() && !matches!(c, '\n' | '\t')) {
         None => Ok(text),
-        Some(at) => fault(
-            text[..at].matches('\n').count() + 1,
-            format!("expected text, but found a byte that is not {} text", encoding.name()),
-        ),
+        Some(at) => {
+            let line = text[..at].matches('\n').count() + 1;
+            fault(line, "expected text in UTF-8 or UTF-16, but found a control character")
+        }
     }
 }
 
@@ -95,7 +92,8 @@ mod tests {
     #[test]
     fn a_file_that_is_not_text_is_refused_at_its_line() {
         assert_eq!(decode(b"a: 1\nb: \0").unwrap_err().line, 2);
-        assert_eq!(decode(b"# caf\xe9").unwrap(), "# café");
+        let parsed = |bytes| crate::config::yaml::parse(&decode(bytes).unwrap());
+        assert_eq!(parsed(b"# caf\xe9\na: caf\xe9").unwrap_err().line, 2);
     }
 
     proptest! {

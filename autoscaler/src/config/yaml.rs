@@ -81,6 +81,9 @@ impl<'a> Builder<'a> {
             {
                 (Value::Empty, anchor)
             }
+            Event::Scalar(text, ..) if text.contains(char::REPLACEMENT_CHARACTER) => {
+                return fault(line, format!("{text:?} is not valid UTF-8; save the file as UTF-8"));
+            }
             Event::Scalar(text, _, anchor, _) => (Value::Text(text.as_ref().into()), anchor),
             Event::SequenceStart(anchor, _) => (self.list(depth)?, anchor),
             Event::MappingStart(anchor, _) => (self.map(depth)?, anchor),
