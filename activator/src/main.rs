@@ -34,6 +34,10 @@ struct Flags {
     log_level: LevelFilter,
 }
 
+/// hyper takes several large buffers for each request, which the system's allocator is slow at.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 fn main() -> ExitCode {
     runtime::run(runtime::on_all_cores(), serve(Flags::parse()))
 }

@@ -22,6 +22,10 @@ use self::{
     stack::Stack,
 };
 
+/// hyper takes several large buffers for each request, which the system's allocator is slow at.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 fn main() -> ExitCode {
     runtime::run(runtime::on_all_cores(), run(Flags::parse()))
 }
