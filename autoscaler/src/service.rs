@@ -89,7 +89,8 @@ impl Service {
         let (census, mut seen) = (self.fleet.census(), Observation::default());
         seen.ready = census.ready;
         seen.starting = census.starting > 0;
-        seen.busy = self.is_busy();
+        // A rollover is not given up halfway either.
+        seen.busy = self.is_busy() || self.fleet.is_trying_a_version();
         seen.blind = activators.missed_reports(self.spec.settings.window);
         let before = self.scaler.desired();
         let desired = self.scaler.decide(&self.spec.settings, now, seen);

@@ -1,5 +1,6 @@
-//! A service's replicas: which to start, which to withdraw, and when one may be signalled.
+//! A service's replicas: which to start, which to withdraw, and which version they run.
 
+mod replica;
 #[cfg(test)]
 mod tests;
 mod version;
@@ -14,7 +15,10 @@ use tokio::{
 };
 use tracing::{info, warn};
 
-use self::version::Version;
+use self::{
+    replica::{Replica, State},
+    version::Version,
+};
 use crate::{
     config::Program,
     load::Load,
@@ -22,23 +26,27 @@ use crate::{
     scrape::Target,
 };
 
-/// A live process whose port has been closed for this long is replaced.
-const UNREACHABLE_LIMIT: Duration = Duration::from_secs(30);
 /// Replicas of one service that start at once. It bounds the damage of an absurd `min-scale`.
 const START_LIMIT: u32 = 100;
 /// How much longer than twice the old version a new one may take before the old one steps in.
 const NEW_VERSION_SLACK: Duration = Duration::from_secs(5);
+/// A new version's first [`Replica::trial`].
+const TRIAL: Duration = Duration::from_secs(2);
+/// A replica that lasts this long proves its version. It is below the shortest `window`.
+const PROBATION: Duration = Duration::from_secs(5);
+/// This many short lives in a row are failed starts, and no longer crashes to wait out.
+const SHORT_LIVES: u32 = 3;
 
 pub(crate) struct Fleet {
     service: Arc<str>,
     /// Oldest first.
     replicas: Vec<Replica>,
     current: Version,
-    /// The last version that worked, kept until the current one has replaced it.
+    /// The last version that worked, kept until the current one is proven.
     fallback: Option<Version>,
     concurrency: watch::Sender<u32>,
     launched: u64,
-    /// The latest failure, until a replica of the current version is ready.
+    /// The latest failure, until the current version has all the replicas that it should.
     pub(crate) error: Option<String>,
 }
 
@@ -51,29 +59,6 @@ pub(crate) struct Goal<'a> {
     pub(crate) next_route: u64,
     /// The oldest route that an activator may be following.
     pub(crate) followed_route: u64,
-}
-
-struct Replica {
-    id: Arc<str>,
-    program: Arc<Program>,
-    state: State,
-    launched: Instant,
-    endpoints: Option<Endpoints>,
-    unreachable_since: Option<Instant>,
-    stop: Option<oneshot::Sender<Duration>>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-enum State {
-    Starting,
-    Ready,
-    /// Out of the route, as of `route`. One that `is_sound` can be taken back.
-    Draining {
-        since: Instant,
-        route: u64,
-        is_sound: bool,
-    },
-    Stopping,
 }
 
 /// How many replicas are in each state.
@@ -104,31 +89,22 @@ impl Fleet {
         }
         info!("{}: rolling over to a new version", self.service);
         let restored = self.fallback.take_if(|fallback| fallback.program == *program);
+        let is_first = self.fallback.is_none() && restored.is_none() && self.has_live();
         let next = restored.unwrap_or_else(|| Version::new(program.clone()));
         let previous = std::mem::replace(&mut self.current, next);
-        if previous.start_time.is_some() {
+        let has_worked = previous.start_time.is_some() && previous.short_lives == 0;
+        if has_worked || is_first {
             self.fallback = Some(previous);
         }
         self.error = None;
     }
 
     pub(crate) fn on_progress(&mut self, id: &str, progress: Progress, next_route: u64) {
-        let Some(index) = self.replicas.iter().position(|replica| &*replica.id == id) else {
-            return;
-        };
+        let Some(index) = self.replicas.iter().position(|it| &*it.id == id) else { return };
         let replica = &mut self.replicas[index];
         match progress {
             Progress::Placed(endpoints) => replica.endpoints = Some(endpoints),
-            Progress::Ready if replica.state == State::Starting => {
-                replica.state = State::Ready;
-                let (program, start_time) = (replica.program.clone(), replica.launched.elapsed());
-                info!("{id} is ready after {start_time:.0?}");
-                if let Some(version) = self.version_mut(&program) {
-                    (version.start_time, version.start_failure) = (Some(start_time), None);
-                }
-                self.error.take_if(|_| program == self.current.program);
-            }
-            Progress::Ready => {}
+            Progress::Ready => replica.passed = Some(Instant::now()),
             Progress::Failed(failure) => self.fail(index, failure, next_route),
             Progress::Gone => {
                 info!("{id} has stopped");
@@ -141,29 +117,17 @@ impl Fleet {
     pub(crate) fn reconcile(&mut self, goal: &Goal<'_>, platform: &mut dyn Platform) {
         let limit = goal.settings.container_concurrency;
         self.concurrency.send_if_modified(|current| std::mem::replace(current, limit) != limit);
-        self.fail_overdue(goal);
-
-        let current = self.current.program.clone();
-        let is_old = |replica: &Replica| replica.program != current;
-        let ready = self.count(|replica| !is_old(replica) && replica.state == State::Ready);
-        let shortfall = goal.desired.saturating_sub(ready);
-        self.shrink(shortfall, goal, is_old);
-        let fallback = self.fallback.as_ref().map(|fallback| fallback.program.clone());
-        if let Some(fallback) = fallback.filter(|_| self.needs_fallback()) {
-            let missing = shortfall.saturating_sub(self.count(|it| is_old(it) && it.is_live()));
-            self.grow(&fallback, missing, platform);
+        for index in 0..self.replicas.len() {
+            self.promote(index);
+            if let Some(reason) = self.replicas[index].overdue(goal) {
+                self.fail(index, Failure { reason, detail: None }, goal.next_route);
+            }
         }
-
-        // While old replicas serve, the new ones come a quarter at a time.
-        let has_old = self.count(|replica| is_old(replica) && replica.is_live()) > 0;
-        let surge = if has_old { goal.desired.div_ceil(4) } else { u32::MAX };
-        self.shrink(goal.desired, goal, |replica| !is_old(replica));
-        let live = self.count(|replica| !is_old(replica) && replica.is_live());
-        let wanted = goal.desired.min(ready.saturating_add(surge));
-        self.grow(&current, wanted.saturating_sub(live), platform);
-        self.fallback.take_if(|_| !has_old && ready > 0);
-
-        self.stop_drained(goal);
+        let ready = self.count(|it| self.is_current(it) && it.state == State::Ready);
+        self.scale_old(goal.desired.saturating_sub(ready), goal, platform);
+        self.scale_current(ready, goal, platform);
+        self.forget_the_past(ready >= goal.desired.max(1));
+        self.replicas.iter_mut().for_each(|replica| replica.stop_if_drained(goal));
     }
 
     pub(crate) fn census(&self) -> Census {
@@ -176,16 +140,22 @@ impl Fleet {
         self.replicas.is_empty()
     }
 
+    /// Whether the current version's first start is under way.
+    pub(crate) fn is_trying_a_version(&self) -> bool {
+        self.current.start_time.is_none()
+            && self.current.start_failure.is_none()
+            && self.replicas.iter().any(|replica| self.is_current(replica) && replica.is_live())
+    }
+
     /// Why no replica is on its way, if none is.
     pub(crate) fn failure(&self) -> Option<&str> {
-        let is_stuck = self.current.is_backing_off() && !self.replicas.iter().any(Replica::is_live);
-        self.current.start_failure.as_deref().filter(|_| is_stuck)
+        let can_fall_back = self.fallback.as_ref().is_some_and(|it| it.obstacle().is_none());
+        self.current.obstacle().filter(|_| !can_fall_back && !self.has_live())
     }
 
     /// The replicas that activators should know, as `(id, endpoints, is draining)`.
     pub(crate) fn routed(&self) -> impl Iterator<Item = (&str, Endpoints, bool)> {
-        let listed = self.replicas.iter().filter(|replica| replica.state != State::Stopping);
-        listed.filter_map(|replica| Some((&*replica.id, replica.endpoints?, !replica.is_live())))
+        self.replicas.iter().filter_map(|it| Some((&*it.id, it.route_entry()?, !it.is_live())))
     }
 
     pub(crate) fn route(&self) -> Vec<link::Replica> {
@@ -199,41 +169,79 @@ impl Fleet {
 
     pub(crate) fn scrape_targets(&self, window: Duration) -> Vec<Target> {
         let ready = self.replicas.iter().filter(|replica| replica.state == State::Ready);
-        let target = |replica: &Replica| {
-            let is_settled = replica.launched.elapsed() >= window;
-            Some(Target { address: replica.endpoints?.stats, is_settled })
+        let target = |it: &Replica| {
+            Some(Target { address: it.endpoints?.stats, is_settled: it.has_lasted(window) })
         };
         ready.filter_map(target).collect()
     }
 
-    /// From zero the new version goes first, so that no request meets the old one needlessly.
-    fn needs_fallback(&self) -> bool {
-        let usual = self.fallback.as_ref().and_then(|fallback| fallback.start_time);
-        let patience = usual.unwrap_or_default() * 2 + NEW_VERSION_SLACK;
-        let calls_for_it = |replica: &Replica| match replica.program == self.current.program {
-            true => replica.state == State::Starting && replica.launched.elapsed() > patience,
-            false => replica.is_live(),
-        };
-        self.current.start_failure.is_some()
-            || (self.current.start_time.is_none() && self.replicas.iter().any(calls_for_it))
+    /// Old versions make up the `shortfall` of the current one.
+    fn scale_old(&mut self, shortfall: u32, goal: &Goal<'_>, platform: &mut dyn Platform) {
+        let current = self.current.program.clone();
+        self.shrink(shortfall, goal, |replica| replica.program != current);
+        if let Some(fallback) = self.fallback.as_ref().filter(|it| self.calls_for(it)) {
+            let missing = shortfall.saturating_sub(self.count_old());
+            self.grow(&fallback.program.clone(), missing, None, platform);
+        }
     }
 
-    fn grow(&mut self, program: &Arc<Program>, mut missing: u32, platform: &mut dyn Platform) {
+    /// While old replicas serve, new ones come a quarter at a time, and the first are on trial.
+    fn scale_current(&mut self, ready: u32, goal: &Goal<'_>, platform: &mut dyn Platform) {
+        let (current, has_old) = (self.current.program.clone(), self.count_old() > 0);
+        self.shrink(goal.desired, goal, |replica| replica.program == current);
+        let wanted = match has_old {
+            true => goal.desired.min(ready + goal.desired.div_ceil(4)),
+            false => goal.desired,
+        };
+        let trial = match self.current {
+            Version { short_lives: 1.., .. } => Some(PROBATION),
+            Version { start_time: None, .. } => Some(TRIAL),
+            _ => None,
+        };
+        let live = self.count(|replica| self.is_current(replica) && replica.is_live());
+        self.grow(&current, wanted.saturating_sub(live), trial.filter(|_| has_old), platform);
+    }
+
+    /// From zero the new version goes first, so that no request meets the old one needlessly.
+    fn calls_for(&self, fallback: &Version) -> bool {
+        let patience = fallback.start_time.unwrap_or_default() * 2 + NEW_VERSION_SLACK;
+        let is_slow = |it: &Replica| it.is_live() && it.launched.elapsed() > patience;
+        let is_unstarted = self.current.start_time.is_none();
+        self.current.start_failure.is_some()
+            || (is_unstarted && (self.count_old() > 0 || self.replicas.iter().any(is_slow)))
+    }
+
+    fn forget_the_past(&mut self, is_complete: bool) {
+        let is_proof =
+            |it: &Replica| self.is_current(it) && it.is_serving() && it.has_lasted(PROBATION);
+        let newest = self.replicas.iter().rfind(|replica| replica.is_live());
+        if newest.is_some_and(is_proof) && self.count_old() == 0 {
+            (self.fallback, self.current.short_lives) = (None, 0);
+        }
+        if is_complete && self.current.short_lives == 0 {
+            self.error = None;
+        }
+    }
+
+    fn grow(
+        &mut self,
+        program: &Arc<Program>,
+        mut missing: u32,
+        trial: Option<Duration>,
+        platform: &mut dyn Platform,
+    ) {
         for replica in self.replicas.iter_mut().filter(|replica| replica.program == *program) {
-            if missing > 0 && matches!(replica.state, State::Draining { is_sound: true, .. }) {
+            if missing > 0 && replica.can_be_taken_back() {
                 (replica.state, missing) = (State::Ready, missing - 1);
             }
         }
         let starting = self.count(|it| it.program == *program && it.state == State::Starting);
-        match self.version_mut(program) {
-            Some(version) if version.is_backing_off() => return,
-            // One attempt at a time, until a start works again.
-            Some(Version { start_failure: Some(_), .. }) => {
-                missing = missing.min((starting == 0).into());
-            }
-            _ => {}
-        }
-        for _ in 0..missing.min(START_LIMIT.saturating_sub(starting)) {
+        let at_once = match self.version_mut(program) {
+            Some(version) if version.is_backing_off() => 0,
+            Some(Version { start_failure: Some(_), .. }) => 1,
+            _ => START_LIMIT,
+        };
+        for _ in 0..missing.min(at_once.saturating_sub(starting)) {
             self.launched += 1;
             let id: Arc<str> = format!("{}-{}", self.service, self.launched).into();
             let (stop, on_stop) = oneshot::channel();
@@ -244,20 +252,12 @@ impl Fleet {
                 concurrency: self.concurrency.subscribe(),
                 stop: on_stop,
             });
-            self.replicas.push(Replica {
-                id,
-                program: program.clone(),
-                state: State::Starting,
-                launched: Instant::now(),
-                endpoints: None,
-                unreachable_since: None,
-                stop: Some(stop),
-            });
+            self.replicas.push_mut(Replica::new(id, program.clone(), stop)).trial = trial;
         }
     }
 
-    /// Withdraws all but `keep` of the chosen live replicas: unready ones first, then the idlest,
-    /// then the newest, which first-available balancing uses least.
+    /// Withdraws all but `keep` of the chosen live replicas: the idlest first, of those the
+    /// unready, and then the newest, which first-available balancing uses least.
     fn shrink(&mut self, keep: u32, goal: &Goal<'_>, is_chosen: impl Fn(&Replica) -> bool) {
         let is_chosen = |replica: &Replica| replica.is_live() && is_chosen(replica);
         let surplus = self.count(is_chosen).saturating_sub(keep) as usize;
@@ -266,89 +266,75 @@ impl Fleet {
         }
         let mut chosen: Vec<_> =
             self.replicas.iter_mut().filter(|it| is_chosen(it)).enumerate().collect();
-        chosen.sort_by_cached_key(|(age, replica)| {
-            let is_serving = replica.state == State::Ready && replica.unreachable_since.is_none();
-            (goal.load.in_flight_on(&replica.id), is_serving, Reverse(*age))
+        chosen.sort_by_cached_key(|(age, it)| {
+            (goal.load.in_flight_on(&it.id), it.is_serving(), Reverse(*age))
         });
-        for (_, replica) in chosen.into_iter().take(surplus) {
-            replica.withdraw(goal.next_route, replica.state == State::Ready);
-        }
+        chosen.into_iter().take(surplus).for_each(|(_, replica)| replica.withdraw(goal.next_route));
     }
 
-    fn fail_overdue(&mut self, goal: &Goal<'_>) {
-        for index in 0..self.replicas.len() {
-            let replica = &mut self.replicas[index];
-            let is_unreachable =
-                replica.state == State::Ready && goal.load.is_unreachable(&replica.id);
-            replica.unreachable_since =
-                is_unreachable.then(|| replica.unreachable_since.unwrap_or_else(Instant::now));
-            let deadline = goal.settings.progress_deadline;
-            let reason = if replica.state == State::Starting
-                && replica.launched.elapsed() >= deadline
-            {
-                format!("the app missed its `progress-deadline` of {deadline:?}")
-            } else if replica.unreachable_since.is_some_and(|at| at.elapsed() >= UNREACHABLE_LIMIT)
-            {
-                format!("the app has taken no connections for {UNREACHABLE_LIMIT:?}")
-            } else {
-                continue;
-            };
-            self.fail(index, Failure { reason, detail: None }, goal.next_route);
-        }
-    }
-
-    fn fail(&mut self, index: usize, Failure { reason, detail }: Failure, next_route: u64) {
+    /// Makes a replica ready if it has passed its probe and any trial.
+    fn promote(&mut self, index: usize) {
         let replica = &mut self.replicas[index];
-        let (id, program, state) = (replica.id.clone(), replica.program.clone(), replica.state);
-        match &mut replica.state {
-            State::Starting | State::Ready => replica.withdraw(next_route, false),
-            State::Draining { is_sound, .. } => return *is_sound = false,
-            State::Stopping => return,
-        }
-        let was_ready = state == State::Ready;
-        let reason =
-            if was_ready { reason } else { format!("a replica failed to start: {reason}") };
-        let error = detail.map_or_else(|| reason.clone(), |detail| format!("{reason}: {detail}"));
-        warn!("{id}: {error}");
-        self.error = Some(error);
-        if let Some(version) = self.version_mut(&program) {
-            version.back_off(was_ready);
-            version.start_failure = (!was_ready).then_some(reason);
+        if replica.state == State::Starting
+            && let Some(passed) = replica.passed
+            && replica.has_lasted(replica.trial.unwrap_or_default())
+        {
+            (replica.state, replica.trial) = (State::Ready, None);
+            let (program, start_time) = (replica.program.clone(), passed - replica.launched);
+            info!("{} is ready, after a start of {start_time:.0?}", replica.id);
+            if let Some(version) = self.version_mut(&program) {
+                (version.start_time, version.start_failure) = (Some(start_time), None);
+            }
         }
     }
 
-    /// A replica is signalled once every activator has let go of it.
-    fn stop_drained(&mut self, goal: &Goal<'_>) {
-        for replica in &mut self.replicas {
-            let State::Draining { since, route, .. } = replica.state else { continue };
-            let is_free = goal.followed_route >= route && goal.load.in_flight_on(&replica.id) == 0;
-            if !is_free && replica.endpoints.is_some() {
-                if since.elapsed() < goal.settings.drain_timeout {
-                    continue;
-                }
-                warn!("{} has not drained within `drain-timeout`", replica.id);
-            }
-            replica.state = State::Stopping;
-            replica.stop.take().map(|stop| stop.send(goal.settings.termination_grace_period));
+    fn fail(&mut self, index: usize, Failure { mut reason, detail }: Failure, next_route: u64) {
+        self.promote(index);
+        let is_replaceable = self.fallback.is_some() && self.is_current(&self.replicas[index]);
+        let replica = &mut self.replicas[index];
+        replica.has_failed = true;
+        if !replica.is_live() {
+            return;
         }
+        let (id, program) = (replica.id.clone(), replica.program.clone());
+        let (was_ready, was_short) = (
+            replica.state == State::Ready,
+            replica.passed.is_some() && !replica.has_lasted(PROBATION),
+        );
+        replica.withdraw(next_route);
+        if let Some(version) = self.version_mut(&program) {
+            version.short_lives += u32::from(was_short && !version.is_backing_off());
+            let is_crash =
+                was_ready && !(was_short && (is_replaceable || version.short_lives >= SHORT_LIVES));
+            if !is_crash {
+                reason = format!("a replica failed to start: {reason}");
+            }
+            version.back_off(is_crash);
+            version.start_failure = (!is_crash).then(|| reason.clone());
+        }
+        reason.extend(detail.map(|detail| format!(": {detail}")));
+        warn!("{id}: {reason}");
+        self.error = Some(reason);
     }
 
     fn version_mut(&mut self, program: &Arc<Program>) -> Option<&mut Version> {
-        let versions = [&mut self.current].into_iter().chain(&mut self.fallback);
-        versions.into_iter().find(|version| version.program == *program)
+        let mut versions = [&mut self.current].into_iter().chain(&mut self.fallback);
+        versions.find(|version| version.program == *program)
+    }
+
+    fn is_current(&self, replica: &Replica) -> bool {
+        replica.program == self.current.program
+    }
+
+    fn has_live(&self) -> bool {
+        self.replicas.iter().any(Replica::is_live)
+    }
+
+    fn count_old(&self) -> u32 {
+        self.count(|replica| !self.is_current(replica) && replica.is_live())
     }
 
     fn count(&self, is_counted: impl Fn(&Replica) -> bool) -> u32 {
         self.replicas.iter().filter(|replica| is_counted(replica)).count() as u32
-    }
-}
-
-impl Replica {
-    fn is_live(&self) -> bool {
-        matches!(self.state, State::Starting | State::Ready)
-    }
-
-    fn withdraw(&mut self, route: u64, is_sound: bool) {
-        self.state = State::Draining { since: Instant::now(), route, is_sound };
     }
 }

@@ -150,7 +150,9 @@ async fn r24_failed_starts_back_off_and_refuse_callers_only_meanwhile() {
     assert_eq!(rig.fleet.error.as_deref(), Some("a replica failed to start: it exited: secret"));
     rig.wait(30_000).await;
     rig.ready(12);
-    assert_eq!((rig.fleet.census().starting, &rig.fleet.error), (2, &None));
+    assert_eq!(rig.fleet.census().starting, 2);
+    (13..=14).for_each(|number| rig.ready(number));
+    assert_eq!(rig.fleet.error, None);
 }
 
 #[tokio::test(start_paused = true)]
@@ -179,10 +181,14 @@ async fn a_hung_start_and_a_closed_port_are_replaced() {
 async fn r4_a_rollover_never_has_fewer_ready_than_desired() {
     let mut rig = Rig::serving(8);
     rig.roll("v2");
-    for number in 9..=16 {
+    rig.ready(9);
+    assert_eq!(rig.fleet.routed().count(), 8, "a replica on trial gets no requests");
+    rig.wait(2000).await;
+    for number in 10..=16 {
         let Census { ready, starting, .. } = rig.fleet.census();
         assert_eq!((ready, starting), (8, 2.min(17 - number)));
         rig.ready(number);
+        rig.wait(2000).await;
     }
     assert_eq!((rig.shown().matches("v2:ready").count(), rig.shown().contains("v1")), (8, false));
 }
@@ -195,8 +201,9 @@ async fn r4_the_old_version_serves_and_scales_while_the_new_one_fails() {
     rig.scale(2);
     assert_eq!(rig.shown(), "1:v1:ready 3:v1:starting");
     rig.scale(0);
+    assert_eq!(rig.fleet.failure(), None, "a request must be able to wake the old version");
     rig.scale(1);
-    assert_eq!((&*rig.shown(), rig.fleet.failure()), ("4:v1:starting", None));
+    assert_eq!(rig.shown(), "4:v1:starting");
     rig.ready(4);
     assert!(rig.fleet.error.is_some());
     rig.roll("v1");
@@ -212,4 +219,80 @@ async fn from_zero_the_old_version_steps_in_only_if_the_new_one_hangs() {
     assert_eq!(rig.shown(), "2:v2:starting");
     rig.wait(5001).await;
     assert_eq!(rig.shown(), "2:v2:starting 3:v1:starting");
+}
+
+#[tokio::test(start_paused = true)]
+async fn r4_a_version_that_opens_its_port_and_dies_never_gets_a_request() {
+    let mut rig = Rig::serving(1);
+    rig.roll("v2");
+    for number in 2..6 {
+        rig.ready(number);
+        rig.wait(400).await;
+        assert!(rig.fleet.routed().map(|(id, ..)| id).eq(["s-1"]));
+        rig.exit(number);
+        rig.wait(30_000).await;
+        assert!(rig.fleet.error.is_some());
+    }
+    assert_eq!(rig.shown(), "1:v1:ready 6:v2:starting");
+}
+
+#[tokio::test(start_paused = true)]
+async fn r4_the_old_version_returns_if_the_new_one_dies_young_but_not_later() {
+    for (life, expected) in [(4999, "3:v1:starting"), (5000, "3:v2:starting")] {
+        let mut rig = Rig::serving(1);
+        rig.roll("v2");
+        rig.ready(2);
+        rig.wait(life).await;
+        assert_eq!(rig.shown(), "2:v2:ready");
+        rig.exit(2);
+        assert_eq!(rig.shown(), expected);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn r24_an_app_that_keeps_dying_young_refuses_its_callers() {
+    let mut rig = Rig::new();
+    rig.scale(1);
+    for (number, refuses) in [(1, false), (2, false), (3, true)] {
+        rig.wait(500).await;
+        rig.ready(number);
+        assert_eq!(rig.fleet.error.is_some(), number > 1);
+        rig.exit(number);
+        assert_eq!(rig.fleet.failure().is_some(), refuses);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_version_that_was_still_starting_can_be_the_fallback() {
+    let mut rig = Rig::new();
+    rig.scale(1);
+    rig.roll("v2");
+    assert!(rig.fleet.is_trying_a_version());
+    rig.ready(1);
+    rig.exit(2);
+    rig.scale(2);
+    assert_eq!(
+        (&*rig.shown(), rig.fleet.is_trying_a_version()),
+        ("1:v1:ready 3:v1:starting", false)
+    );
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_dead_replica_is_cleared_away_without_an_acknowledgement() {
+    let mut rig = Rig::serving(1);
+    rig.deaf = true;
+    rig.exit(1);
+    assert_eq!(rig.shown(), "1:v1:draining 2:v1:starting");
+    rig.wait(5000).await;
+    assert_eq!(rig.shown(), "2:v1:starting");
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_error_of_a_failed_scale_up_goes_when_the_need_does() {
+    let mut rig = Rig::serving(1);
+    rig.scale(2);
+    rig.exit(2);
+    assert!(rig.fleet.error.is_some());
+    rig.scale(1);
+    assert_eq!(rig.fleet.error, None);
 }
