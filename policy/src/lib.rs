@@ -22,11 +22,16 @@ pub type Second = i64;
 /// Seconds between two regular decisions.
 pub const DECISION_PERIOD: Second = 2;
 
-/// The one of `candidates` that `word` is most likely a misspelling of.
+/// The one of `candidates` that `word` is most likely a misspelling of, if any is like it.
 pub fn nearest<'a>(word: &str, candidates: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
     let plain = |text: &str| text.to_lowercase().replace(['-', '_'], "");
-    let word = plain(word);
-    let likeness = |candidate| strsim::jaro_winkler(&word, &plain(candidate));
-    let scored = candidates.into_iter().map(|candidate| (likeness(candidate), candidate));
-    scored.reduce(|best, next| if next.0 > best.0 { next } else { best }).map(|(_, name)| name)
+    // An annotation's prefix is no part of the name.
+    let word = plain(word.rsplit('/').next().unwrap_or(word));
+    let likeness = |candidate: String| {
+        let is_shortened = word.len() > 4 && candidate.ends_with(&word);
+        strsim::jaro_winkler(&word, &candidate).max(if is_shortened { 0.95 } else { 0.0 })
+    };
+    let scored = candidates.into_iter().map(|candidate| (likeness(plain(candidate)), candidate));
+    let best = scored.reduce(|best, next| if next.0 > best.0 { next } else { best });
+    best.filter(|(score, _)| *score >= 0.75).map(|(_, name)| name)
 }

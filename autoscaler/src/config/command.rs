@@ -24,6 +24,8 @@ impl Program {
                 format!("the command `{name}` is not executable")
             } else if folder.join(name).is_file() {
                 format!("the command `{name}` is not on PATH; write `./{name}` for the file here")
+            } else if name.contains('=') {
+                format!("cannot find the command `{name}`; variables belong under `env`")
             } else if name.contains(' ') {
                 format!("cannot find the command `{name}`; give each argument by itself")
             } else {
@@ -36,19 +38,37 @@ impl Program {
 /// Splits a command that is written as one line. No shell runs it, so shell syntax is refused
 /// rather than passed on as arguments.
 pub(super) fn split(line: &str) -> Result<Vec<String>, String> {
-    let words = shlex::split(line).ok_or("the command has an unclosed quote")?;
-    let is_operator = |word: &&str| {
-        matches!(*word, "&&" | "||" | "|" | "&" | ";" | "<" | ">" | ">>" | "2>" | "2>&1")
-            && words.iter().any(|parsed| parsed == word)
-    };
-    if let Some(operator) = line.split_whitespace().find(is_operator) {
-        return Err(format!("`{operator}` needs a shell; write the command as [sh, -c, \"...\"]"));
+    let (mut protected, mut characters, mut closer) = (String::new(), line.chars(), None);
+    while let Some(character) = characters.next() {
+        match (closer, character) {
+            (None | Some('"'), '\\') => {
+                protected.push(character);
+                protected.extend(characters.next());
+                continue;
+            }
+            (None, '"' | '\'') => closer = Some(character),
+            (None, '{') if protected.ends_with('$') => closer = Some('}'),
+            (None, ';' | '&' | '|' | '<' | '>' | '`' | '(') => {
+                let advice = "quote it, or write the command as [sh, -c, \"...\"]";
+                return Err(format!("`{character}` needs a shell; {advice}"));
+            }
+            (Some(awaited), _) if awaited == character => closer = None,
+            // A variable's default stays in one piece.
+            (Some('}'), _) => protected.push('\\'),
+            _ => {}
+        }
+        protected.push(character);
     }
-    Ok(words.iter().map(|word| mark_port(word)).collect())
+    shlex::split(&protected).ok_or_else(|| "the command has an unclosed quote".into())
 }
 
-/// Turns `$PORT` into `{port}`, and leaves `$PORTAL` alone.
-fn mark_port(word: &str) -> String {
+/// Turns `$PORT` and `${PORT}` in an argument into `{port}`. One with spaces is likely a script,
+/// which has the variable anyway and may mean something else by it.
+pub(super) fn mark_port(word: String) -> String {
+    if word.contains(char::is_whitespace) {
+        return word;
+    }
+    let word = word.replace("${PORT}", "{port}");
     let mut parts = word.split("$PORT");
     let first = parts.next().unwrap_or_default().to_owned();
     parts.fold(first, |marked, after| {
@@ -63,9 +83,17 @@ mod tests {
 
     #[test]
     fn a_line_splits_as_in_a_shell_but_is_not_run_by_one() {
-        let words = split("app -b :$PORT '$PORTAL && x' '|'").unwrap();
-        assert_eq!(words, ["app", "-b", ":{port}", "$PORTAL && x", "|"]);
-        assert!(split("cd x && app").unwrap_err().starts_with("`&&` needs a shell"));
+        let words = split(r#"app 'a && b' "|" \; ${X:-a 'b}"#).unwrap();
+        assert_eq!(words, ["app", "a && b", "|", ";", "${X:-a 'b}"]);
+        for line in ["cd x && app", "app; app", "app >log", "app $(date)"] {
+            assert!(split(line).unwrap_err().contains("needs a shell"), "{line}");
+        }
         assert!(split("app 'x").unwrap_err().contains("unclosed quote"));
+    }
+
+    #[test]
+    fn the_port_variable_works_in_an_argument_and_is_left_to_a_script() {
+        let marked = [":$PORT", "${PORT}", "$PORTAL", "echo $PORT"].map(|it| mark_port(it.into()));
+        assert_eq!(marked, [":{port}", "{port}", "$PORTAL", "echo $PORT"]);
     }
 }

@@ -7,19 +7,18 @@ use std::{
 };
 
 use tidegate_policy::{
-    Settings, nearest,
+    Settings,
     settings::{self, Definition},
 };
 use tidegate_proto::port::parse_address;
 
 use super::{
     Address, Config, ConfigError, DEFAULT_MAX_SCALE, Fault, Place, Program, Spec, Variables,
-    command, fault, text,
+    command, fault,
+    keys::{self, Level, unknown},
+    text,
     yaml::{self, Entry, Node, Value},
 };
-
-const TOP_KEYS: [&str; 4] = ["listen", "admin", "defaults", "services"];
-const SERVICE_KEYS: [&str; 5] = ["command", "hosts", "env", "dir", "settings"];
 
 struct Reader<'a> {
     path: &'a Path,
@@ -31,13 +30,6 @@ struct Reader<'a> {
 struct Layer {
     settings: Settings,
     lines: HashMap<&'static str, usize>,
-}
-
-#[derive(Clone, Copy, PartialEq)]
-enum Level {
-    Top,
-    Service,
-    Settings,
 }
 
 pub(super) fn parse(
@@ -111,21 +103,8 @@ impl Reader<'_> {
         defaults: &Layer,
         warnings: &mut Vec<String>,
     ) -> Result<Spec, Fault> {
+        keys::check_service_name(service)?;
         let name = &service.key;
-        let is_allowed = |c: char| c.is_alphanumeric() || "-_.".contains(c);
-        if name.is_empty() || name.len() > 253 || !name.chars().all(is_allowed) {
-            return fault(
-                service.line,
-                format!("expected a name of letters, digits, `-`, `_` and `.`, not {name:?}"),
-            );
-        }
-        if (TOP_KEYS.contains(&&**name) || SERVICE_KEYS.contains(&&**name))
-            && !matches!(&service.node.value, Value::Map(keys) if keys.iter().any(|it| &*it.key == "command"))
-            || (Definition::find(name).is_some() && matches!(service.node.value, Value::Text(_)))
-        {
-            return fault(service.line, format!("expected a service's name; {}", home_of(name)));
-        }
-
         let home =
             self.path.parent().filter(|home| *home != Path::new("")).unwrap_or(Path::new("."));
         let mut program = Program { folder: home.to_owned(), ..Program::default() };
@@ -211,10 +190,10 @@ impl Reader<'_> {
             }
         };
         // Variables go in after the split, so that a value is never more than one argument.
-        let word = |word: &String| {
-            self.expand(if word == "$PORT" { "{port}" } else { word }, true, node.line)
-        };
-        words.iter().map(word).collect()
+        words
+            .into_iter()
+            .map(|word| self.expand(&command::mark_port(word), true, node.line))
+            .collect()
     }
 
     fn env(&self, node: &Node) -> Result<Vec<(String, String)>, Fault> {
@@ -269,44 +248,8 @@ impl Reader<'_> {
     }
 
     fn place(&self, line: usize) -> Place {
-        Place { file: self.path.to_owned(), line: Some(line) }
+        Place { source: self.path.to_owned(), line: Some(line) }
     }
-}
-
-/// Refuses a key, with its proper place or the nearest valid name.
-fn unknown<T>(Entry { key, line, node }: &Entry, level: Level) -> Result<T, Fault> {
-    let settings = || settings::definitions().iter().map(|setting| setting.name);
-    let is_known = TOP_KEYS.contains(&&**key) || SERVICE_KEYS.contains(&&**key);
-    let is_service =
-        matches!(&node.value, Value::Map(keys) if keys.iter().any(|it| &*it.key == "command"));
-    let advice = if is_known || Definition::find(key).is_some() {
-        home_of(key)
-    } else if is_service {
-        "a service belongs directly under `services`".into()
-    } else {
-        let nearest = match level {
-            Level::Top => nearest(key, TOP_KEYS),
-            Level::Service => nearest(key, SERVICE_KEYS.into_iter().chain(settings())),
-            Level::Settings => nearest(key, settings()),
-        };
-        let name = nearest.unwrap_or_default();
-        let is_below = level == Level::Service && !SERVICE_KEYS.contains(&name);
-        format!(
-            "the nearest valid name is `{name}`{}",
-            if is_below { ", under `settings`" } else { "" }
-        )
-    };
-    let what = if level == Level::Settings { "setting" } else { "key" };
-    fault(*line, format!("unknown {what} `{}`; {advice}", key.escape_debug()))
-}
-
-fn home_of(key: &str) -> String {
-    let home = match key {
-        _ if TOP_KEYS.contains(&key) => "at the top level",
-        _ if SERVICE_KEYS.contains(&key) => "directly under a service's name",
-        _ => "under a service's `settings`, or under `defaults`",
-    };
-    format!("`{key}` belongs {home}")
 }
 
 #[cfg(test)]
@@ -336,6 +279,15 @@ mod tests {
     #[test]
     fn r37_each_mistake_is_refused_with_its_line_and_a_suggestion() {
         for (rest, expected) in [
+            ("    port: 80", "4: unknown key `port`; each replica gets its port as `$PORT`"),
+            (
+                "    cwd: .",
+                "4: unknown key `cwd`; expected `command`, `hosts`, `env`, `dir` or `settings`",
+            ),
+            (
+                "    settings: {autoscaling.knative.dev/target: 1}",
+                "4: unknown setting `autoscaling.knative.dev/target`; the nearest valid name is `target`",
+            ),
             ("    setings: {}", "4: unknown key `setings`; the nearest valid name is `settings`"),
             (
                 "    settings:\n      max-scal: 1",

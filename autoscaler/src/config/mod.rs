@@ -2,6 +2,7 @@
 
 mod command;
 mod file;
+mod keys;
 mod text;
 mod watch;
 mod yaml;
@@ -61,7 +62,8 @@ pub struct ConfigError {
 
 #[derive(Clone, Debug)]
 struct Place {
-    file: PathBuf,
+    /// A file, or a flag.
+    source: PathBuf,
     line: Option<usize>,
 }
 
@@ -80,7 +82,7 @@ impl Config {
     pub fn load(path: &Path) -> Result<Self, ConfigError> {
         let watcher = Watcher::new(path);
         let bytes = text::read(path).map_err(|error| ConfigError {
-            place: Some(Place { file: path.to_owned(), line: None }),
+            place: Some(Place { source: path.to_owned(), line: None }),
             message: error.to_string(),
         })?;
         let config = file::parse(path, &bytes, &|name| std::env::var(name).ok())?;
@@ -90,6 +92,7 @@ impl Config {
     /// One service, named `app`, that gets every request.
     pub fn for_command(command: Vec<String>, mut settings: Settings) -> Result<Self, ConfigError> {
         let readiness_path = settings.readiness_path.clone();
+        let command = command.into_iter().map(command::mark_port).collect();
         let program = Program { command, env: Vec::new(), folder: ".".into(), readiness_path };
         program.locate().map_err(|message| ConfigError { place: None, message })?;
         settings.default_max_scale(DEFAULT_MAX_SCALE);
@@ -115,6 +118,11 @@ impl Config {
 }
 
 impl Address {
+    /// An address that the command line gave.
+    pub fn from_flag(flag: &str, socket: SocketAddr) -> Self {
+        Self { socket, place: Some(Place { source: flag.into(), line: None }) }
+    }
+
     /// Calls `bind`, and blames a failure on the line that gave the address.
     pub fn bind<T, E: fmt::Display>(
         &self,
@@ -137,7 +145,7 @@ impl From<SocketAddr> for Address {
 
 impl fmt::Display for Place {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}", self.file.display())?;
+        write!(f, "{}", self.source.display())?;
         self.line.map_or(Ok(()), |line| write!(f, ":{line}"))
     }
 }

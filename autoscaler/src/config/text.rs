@@ -59,12 +59,16 @@ pub(super) fn expand(
         let Some((inside, after)) = after.split_once('}') else {
             return Err("`${` has no closing `}`; write `$${` for the characters themselves".into());
         };
+        if inside.contains("${") {
+            return Err("one `${...}` cannot be inside another".into());
+        }
         let (name, default) = inside.split_once(":-").map_or((inside, None), |(n, d)| (n, Some(d)));
         let value = match name {
             "PORT" if has_port => Some("{port}".to_owned()),
             _ => variables(name).filter(|value| default.is_none() || !value.is_empty()),
         };
-        let unset = || format!("the environment variable `{name}` is not set");
+        let unset =
+            || format!("the environment variable `{name}` is not set; `$${{` is a literal `${{`");
         expanded.push_str(value.as_deref().or(default).ok_or_else(unset)?);
         rest = after;
     }
@@ -85,7 +89,10 @@ mod tests {
     fn expands_once_and_names_what_is_missing() {
         let expanded = |text| expand(text, true, &variables);
         assert_eq!(expanded("${A}|${B:-b}|$${A}|${PORT}|$A").unwrap(), "${B} x|b|${A}|{port}|$A");
-        assert_eq!(expanded("${B}").unwrap_err(), "the environment variable `B` is not set");
+        assert!(
+            expanded("${B}").unwrap_err().starts_with("the environment variable `B` is not set")
+        );
+        assert!(expanded("${B:-${A}}").unwrap_err().contains("inside another"));
         assert!(expanded("${A").unwrap_err().contains("no closing"));
     }
 

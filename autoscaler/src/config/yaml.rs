@@ -36,13 +36,14 @@ pub(super) struct Entry {
 
 struct Builder<'a> {
     parser: Parser<'a, StrInput<'a>>,
+    text: &'a str,
     anchors: HashMap<usize, Value>,
     merged: usize,
 }
 
 pub(super) fn parse(text: &str) -> Result<Node, Fault> {
     let mut builder =
-        Builder { parser: Parser::new_from_str(text), anchors: HashMap::new(), merged: 0 };
+        Builder { parser: Parser::new_from_str(text), text, anchors: HashMap::new(), merged: 0 };
     let mut root = Node { line: 1, value: Value::Empty };
     loop {
         match builder.next()? {
@@ -64,7 +65,11 @@ impl<'a> Builder<'a> {
         match self.parser.next_event() {
             Some(Ok(event)) => Ok(event),
             Some(Err(error)) => {
-                fault(error.marker().line(), format!("not valid YAML: {}", error.info()))
+                let line = error.marker().line();
+                let source = self.text.lines().nth(line.saturating_sub(1)).unwrap_or_default();
+                let is_likely = ["*.", "[*", "{port}", "${"].iter().any(|it| source.contains(it));
+                let hint = if is_likely { "; a value with `*` or `{` may need quotes" } else { "" };
+                fault(line, format!("not valid YAML: {}{hint}", error.info()))
             }
             None => Ok((Event::StreamEnd, Span::default())),
         }

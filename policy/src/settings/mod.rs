@@ -81,8 +81,8 @@ pub(crate) enum Aggregation {
 #[allow(missing_docs)]
 #[non_exhaustive]
 pub enum Error {
-    #[error("unknown setting `{name}`; the nearest valid name is `{nearest}`")]
-    Unknown { name: String, nearest: &'static str },
+    #[error("unknown setting `{name}`{}", .nearest.map(|it| format!("; the nearest valid name is `{it}`")).unwrap_or_default())]
+    Unknown { name: String, nearest: Option<&'static str> },
     #[error("`{name}` is {value:?}, but expected {expected}")]
     Invalid { name: &'static str, value: String, expected: String },
     #[error("`{}` ({}) is above `{}` ({}); lower the first or raise the second", .names[0], .values[0], .names[1], .values[1])]
@@ -143,7 +143,7 @@ impl Settings {
     /// last change.
     pub fn set(&mut self, name: &str, value: &str) -> Result<&'static str, Error> {
         let Some(definition) = Definition::find(name) else {
-            let nearest = nearest(name, definitions().iter().map(|d| d.name)).unwrap_or_default();
+            let nearest = nearest(name, definitions().iter().map(|d| d.name));
             return Err(Error::Unknown { name: name.to_owned(), nearest });
         };
         let name = definition.name;
@@ -248,6 +248,7 @@ mod tests {
             ("min_scale", "min-scale"),
             ("containerConcurrency", "container-concurrency"),
             ("windw", "window"),
+            ("concurrency", "container-concurrency"),
         ] {
             assert!(error(&[(typo, "1")]).ends_with(&format!("is `{name}`")), "{typo}");
         }
