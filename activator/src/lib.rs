@@ -7,10 +7,16 @@ mod replicas;
 mod reports;
 mod routes;
 mod service;
+mod shortcut;
 
-use std::{io, sync::Arc, time::Duration};
+use std::{
+    io,
+    net::SocketAddr,
+    sync::{Arc, Weak},
+    time::Duration,
+};
 
-use http::{HeaderName, HeaderValue};
+use http::HeaderName;
 use parking_lot::RwLock;
 use tidegate_forward::{Error, Handler, Request, Response};
 use tidegate_proto::header;
@@ -20,13 +26,15 @@ use tokio::{
 };
 use tokio_util::sync::CancellationToken;
 
+pub use self::shortcut::Shortcut;
 use self::{reports::Reports, routes::Table, service::Service};
 
 /// How long a request waits for the first routes of an activator that has just started.
 const ROUTES_WAIT: Duration = Duration::from_secs(30);
 
 /// What a caller could use to skip a sidecar's limit, or to pose as a probe or another host.
-static INTERNAL: [&HeaderName; 6] = [
+static INTERNAL: [&HeaderName; 7] = [
+    &header::PROXY_REQUEST,
     &header::KUBELET_PROBE,
     &header::NETWORK_PROBE,
     &header::NETWORK_HASH,
@@ -68,13 +76,22 @@ impl Activator {
         link::maintain(self, connect, stop).await;
     }
 
+    /// Names the sidecar at `address`, before a route does, as one that a call can reach.
+    pub fn add_shortcut(&self, address: SocketAddr, shortcut: Weak<dyn Shortcut>) {
+        self.table.write().shortcuts.add(address, shortcut);
+    }
+
+    /// Answers 503 to every request that is waiting for a slot, or would have to.
+    pub fn refuse_waiting(&self) {
+        self.table.read().update_all(|replicas| replicas.is_closed = true);
+    }
+
     async fn forward(&self, request: &mut Request) -> Result<Response, Error> {
         let service = self.find(request).await?;
         if request.headers().keys().any(|name| name.as_str().starts_with('k')) {
             INTERNAL.iter().for_each(|name| drop(request.headers_mut().remove(*name)));
         }
-        let mark = HeaderValue::from_static(header::FROM_ACTIVATOR);
-        request.headers_mut().insert(&header::PROXY_REQUEST, mark);
+
         request.append_forwarded_for();
         service.forward(request).await
     }

@@ -46,6 +46,8 @@ pub(crate) async fn maintain<Io, Connecting>(
                 }
                 pause = PAUSES.0;
                 let Err(error) = exchange(activator, socket, &stop).await else { return };
+                // Nobody is left to say when a failed service may be tried again.
+                activator.table.read().update_all(|replicas| replicas.failure = None);
                 error
             }
         };

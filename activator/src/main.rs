@@ -26,7 +26,7 @@ struct Flags {
     /// The autoscaler's --link address; a name is looked up for each connection
     #[arg(long, value_name = "HOST:PORT", default_value = "127.0.0.1:9081", value_parser = host_and_port)]
     autoscaler: String,
-    /// How long requests may take to finish after SIGTERM
+    /// How long requests may take to finish after SIGTERM; 0 is no limit
     #[arg(long, value_name = "DURATION", default_value = "1h", value_parser = humantime::parse_duration)]
     drain_timeout: Duration,
     /// off, error, warn, info or debug
@@ -63,7 +63,7 @@ async fn serve(flags: Flags) -> anyhow::Result<()> {
     stop.cancel();
     tokio::select! {
         _ = &mut server => {}
-        () = sleep(flags.drain_timeout) => warn!("cutting off requests at the end of the drain"),
+        () = sleep(flags.drain_timeout), if !flags.drain_timeout.is_zero() => warn!("cutting off requests at the end of the drain"),
         () = signals.next() => bail!("stopped by a second signal, without draining"),
     }
     server.abort();

@@ -10,9 +10,16 @@ use std::{
     time::Duration,
 };
 
-use tidegate_forward::{Error, Slots, Timeouts, Upstream, limits};
-use tidegate_proto::link::{Balancing, ReplicaUsage, Route, Usage};
+use http::HeaderValue;
+use tidegate_forward::{Error, Request, Response, Slots, Timeouts, Upstream, limits};
+use tidegate_proto::{
+    header,
+    link::{Balancing, ReplicaUsage, Route, Usage},
+};
+use tokio::time::Instant;
 use tokio_util::task::AbortOnDropHandle;
+
+use crate::shortcut::{Shortcut, Shortcuts};
 
 /// A service's route, and what is in flight on it.
 #[derive(Default)]
@@ -26,15 +33,18 @@ pub(crate) struct Replicas {
     limit: u32,
     balancing: Balancing,
     queue_depth: usize,
-    failure: Option<Arc<str>>,
+    pub(crate) failure: Option<Arc<str>>,
+    /// The process is about to end, so no slot will come.
+    pub(crate) is_closed: bool,
     version: u64,
     pub(crate) timeouts: Timeouts,
-    pub(crate) room: Arc<Room>,
+    room: Arc<Room>,
 }
 
 pub(crate) struct Replica {
     id: String,
     pub(crate) sidecar: Upstream,
+    shortcut: Option<Arc<dyn Shortcut>>,
     /// Changed only under the queue's lock.
     in_flight: AtomicU32,
 }
@@ -63,7 +73,12 @@ impl Replicas {
     }
 
     /// Takes on a new route. `probe` is called for each replica that is new.
-    pub(crate) fn apply(&mut self, route: &Route, probe: impl Fn(&Arc<Replica>) -> Prober) {
+    pub(crate) fn apply(
+        &mut self,
+        route: &Route,
+        shortcuts: &Shortcuts,
+        probe: impl Fn(&Arc<Replica>) -> Prober,
+    ) {
         let key = |member: &Member| (member.replica.id.clone(), member.replica.sidecar.address());
         let mut known: HashMap<_, _> = self.members.drain(..).map(|it| (key(&it), it)).collect();
         for listed in &route.replicas {
@@ -73,7 +88,8 @@ impl Replicas {
             };
             let member = known.remove(&(listed.id.clone(), address)).unwrap_or_else(|| {
                 let (id, sidecar) = (listed.id.clone(), Upstream::sidecar(address));
-                let replica = Arc::new(Replica { id, sidecar, in_flight: AtomicU32::new(0) });
+                let (shortcut, in_flight) = (shortcuts.to(address), AtomicU32::new(0));
+                let replica = Arc::new(Replica { id, sidecar, shortcut, in_flight });
                 Member { prober: Some(probe(&replica)), replica, draining: false }
             });
             self.members.push(Member { draining: listed.draining, ..member });
@@ -184,11 +200,30 @@ impl Slots for Replicas {
     }
 
     fn refusal(&self) -> Option<Error> {
+        if self.is_closed {
+            return Some(Error::Unavailable("shutting down".into()));
+        }
         self.failure.clone().filter(|_| self.usable.is_empty()).map(Error::Unavailable)
     }
 }
 
 impl Replica {
+    /// A sidecar's word that another replica could do better comes back as an error too.
+    pub(crate) async fn send(
+        &self,
+        request: &mut Request,
+        timeouts: &Timeouts,
+    ) -> Result<Response, Error> {
+        // A tunnel goes through the sidecar's port, so that the end of a drain closes it.
+        if let Some(shortcut) = self.shortcut.as_ref().filter(|_| !request.is_upgrade()) {
+            return shortcut.send(request, timeouts).await;
+        }
+        let mark = HeaderValue::from_static(header::FROM_ACTIVATOR);
+        request.headers_mut().insert(&header::PROXY_REQUEST, mark);
+        let response = self.sidecar.send(request, timeouts, Instant::now()).await?;
+        Error::retryable_in(&response).map_or(Ok(response), Err)
+    }
+
     fn load(&self) -> u32 {
         self.in_flight.load(Relaxed)
     }
@@ -241,7 +276,7 @@ mod tests {
 
     fn probed(route: &Route) -> Replicas {
         let mut replicas = Replicas::default();
-        replicas.apply(route, |_| idle_prober());
+        replicas.apply(route, &Shortcuts::default(), |_| idle_prober());
         assert!(replicas.take().is_none(), "an unprobed replica was used");
         let all: Vec<_> = replicas.members.iter().map(|member| member.replica.clone()).collect();
         all.iter().for_each(|replica| replicas.trust(replica));
@@ -276,7 +311,11 @@ mod tests {
     async fn a_draining_or_distrusted_replica_keeps_its_count_and_gets_nothing() {
         let mut replicas = probed(&route(2, Balancing::RoundRobin, "abc"));
         let (_, b) = (replicas.take(), replicas.take().unwrap());
-        replicas.apply(&route(2, Balancing::RoundRobin, "Abc"), |_| unreachable!());
+        replicas.apply(
+            &route(2, Balancing::RoundRobin, "Abc"),
+            &Shortcuts::default(),
+            |_| unreachable!(),
+        );
         replicas.distrust(&b, idle_prober);
         assert_eq!(picks(&mut replicas, 3), "cc-");
         let usage = replicas.usage(0).replicas;

@@ -8,13 +8,19 @@ use std::{
 
 use tidegate_proto::link::{Route, Routes, ServiceName};
 
-use crate::{replicas::Room, reports::Reports, service::Service};
+use crate::{
+    replicas::{Replicas, Room},
+    reports::Reports,
+    service::Service,
+    shortcut::Shortcuts,
+};
 
 #[derive(Default)]
 pub(crate) struct Table {
     services: HashMap<ServiceName, (Arc<Service>, Vec<String>)>,
     hosts: HashMap<String, Arc<Service>>,
     room: Arc<Room>,
+    pub(crate) shortcuts: Shortcuts,
 }
 
 impl Table {
@@ -29,6 +35,10 @@ impl Table {
         self.hosts.get(&*host).or_else(wildcard).or_else(|| self.hosts.get("*")).cloned()
     }
 
+    pub(crate) fn update_all(&self, change: impl Fn(&mut Replicas)) {
+        self.services.values().for_each(|(service, _)| service.queue.update(&change));
+    }
+
     pub(crate) fn apply(&mut self, update: Routes, reports: &Arc<Reports>) {
         let Routes { complete, routes, mut removed } = update;
         if complete {
@@ -38,14 +48,15 @@ impl Table {
         }
         for (service, hosts) in removed.iter().filter_map(|name| self.services.remove(name)) {
             release(&mut self.hosts, &service, &hosts);
-            service.apply(&Route { failure: "it has been removed".into(), ..Route::default() });
+            let gone = Route { failure: "it has been removed".into(), ..Route::default() };
+            service.apply(&gone, &self.shortcuts);
         }
         for route in routes {
             let Some(name) = route.service.clone() else { continue };
             let (service, hosts) = self.services.entry(name).or_insert_with_key(|name| {
                 (Service::new(name.clone(), self.room.clone(), reports), Vec::new())
             });
-            service.apply(&route);
+            service.apply(&route, &self.shortcuts);
             if *hosts != route.hosts {
                 release(&mut self.hosts, service, hosts);
                 self.hosts.extend(route.hosts.iter().map(|host| (host.clone(), service.clone())));

@@ -18,6 +18,7 @@ use tokio_util::task::AbortOnDropHandle;
 use crate::{
     replicas::{Prober, Replica, Replicas, Room},
     reports::{Due, Reports},
+    shortcut::Shortcuts,
 };
 
 /// Replicas that one request may find closed. Each leaves the rotation, so this is reached only
@@ -39,8 +40,9 @@ impl Service {
         Arc::new(Self { name, queue, meter: Meter::default(), due: Due::default(), room, reports })
     }
 
-    pub(crate) fn apply(self: &Arc<Self>, route: &Route) {
-        self.queue.update(|replicas| replicas.apply(route, |replica| self.probe(replica)));
+    pub(crate) fn apply(self: &Arc<Self>, route: &Route, shortcuts: &Shortcuts) {
+        self.queue
+            .update(|replicas| replicas.apply(route, shortcuts, |replica| self.probe(replica)));
         let is_idle = self.meter.in_flight() == 0;
         if !is_idle || self.queue.inspect(|replicas, _| replicas.is_in_flux()) {
             self.report_now();
@@ -65,15 +67,12 @@ impl Service {
             };
             let permit = self.queue.acquire(&mut ticket, on_wait).await?;
             let replica = permit.slot();
-            let error = match replica.sidecar.send(request, &timeouts, Instant::now()).await {
+            let error = match replica.send(request, &timeouts).await {
+                Ok(mut response) => {
+                    response.body_mut().on_end(move |_| drop((permit, metered)));
+                    return Ok(response);
+                }
                 Err(error) => error,
-                Ok(mut response) => match Error::retryable_in(&response) {
-                    Some(error) => error,
-                    None => {
-                        response.body_mut().on_end(move |_| drop((permit, metered)));
-                        return Ok(response);
-                    }
-                },
             };
 
             let may_resend = match error {

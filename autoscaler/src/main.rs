@@ -1,22 +1,13 @@
 //! The `autoscaler` program.
 
-use std::{
-    io::{self, IsTerminal},
-    net::SocketAddr,
-    path::PathBuf,
-    process::ExitCode,
-    time::Duration,
-};
+use std::{net::SocketAddr, path::PathBuf, process::ExitCode, time::Duration};
 
 use anyhow::{Context, bail};
 use clap::Parser;
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tidegate_autoscaler::{Autoscaler, Config, Handle, Sidecars, bind};
+use tidegate_forward::runtime::{self, StopSignals};
 use tidegate_proto::port::parse_address;
-use tokio::{
-    net::TcpListener,
-    signal::unix::{SignalKind, signal},
-};
+use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 use tracing::{info, level_filters::LevelFilter};
 
@@ -37,29 +28,17 @@ struct Flags {
     log_level: LevelFilter,
 }
 
-#[tokio::main(flavor = "current_thread")]
-async fn main() -> ExitCode {
-    let Err(error) = serve(Flags::parse()).await else { return ExitCode::SUCCESS };
-    eprintln!("error: {error:#}");
-    ExitCode::FAILURE
+fn main() -> ExitCode {
+    runtime::run(tokio::runtime::Builder::new_current_thread(), serve(Flags::parse()))
 }
 
 async fn serve(flags: Flags) -> anyhow::Result<()> {
-    let logs = tracing_subscriber::fmt().with_max_level(flags.log_level).with_target(false);
-    logs.with_writer(io::stderr)
-        .with_ansi(io::stderr().is_terminal())
-        .log_internal_errors(false)
-        .init();
-    // Each replica takes about ten descriptors.
-    let maximum = getrlimit(Resource::Nofile).maximum;
-    _ = setrlimit(Resource::Nofile, Rlimit { current: maximum.map(|it| it.min(1 << 20)), maximum });
-
+    runtime::prepare(flags.log_level);
     let config = Config::load(&flags.file)?;
     let sidecars = Sidecars::program(find_queue_proxy(flags.queue_proxy)?);
-    let links = bind(flags.link)?;
+    let links = bind(flags.link).context("--link")?;
     let autoscaler = Autoscaler::new(config, sidecars)?;
-    let (mut terminate, mut interrupt) =
-        (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let mut signals = StopSignals::catch()?;
     info!(
         "activators link to {}; admin API on {}",
         links.local_addr()?,
@@ -68,21 +47,15 @@ async fn serve(flags: Flags) -> anyhow::Result<()> {
     tokio::spawn(accept(links, autoscaler.handle()));
 
     let stop = CancellationToken::new();
-    let mut next_signal = async || {
-        tokio::select! {
-            _ = terminate.recv() => {}
-            _ = interrupt.recv() => {}
-        }
-    };
-    let signals = async {
-        next_signal().await;
+    let signalled_twice = async {
+        signals.next().await;
         info!("draining and stopping the replicas");
         stop.cancel();
-        next_signal().await;
+        signals.next().await;
     };
     tokio::select! {
         () = autoscaler.run(stop.clone()) => Ok(()),
-        () = signals => bail!("stopped by a second signal, without draining"),
+        () = signalled_twice => bail!("stopped by a second signal, without draining"),
     }
 }
 

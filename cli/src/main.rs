@@ -2,6 +2,7 @@
 
 mod demo;
 mod flags;
+mod sidecars;
 mod stack;
 mod status;
 
@@ -12,7 +13,7 @@ use std::{
 };
 
 use clap::Parser;
-use tidegate_autoscaler::Config;
+use tidegate_autoscaler::{Address, Config};
 use tidegate_forward::runtime::{self, StopSignals};
 use tidegate_policy::Settings;
 use tracing::{info, level_filters::LevelFilter};
@@ -40,18 +41,18 @@ async fn run(Flags { command, log_level }: Flags) -> anyhow::Result<()> {
             let settings =
                 Settings::from_pairs(set.iter().map(|(name, value)| (&**name, &**value)))?;
             let mut config = Config::for_command(command, settings)?;
-            (config.listen, config.admin) = (listen.into(), admin.into());
-            serve(config).await
+            config.listen = Address::from_flag("--listen", listen);
+            config.admin = Address::from_flag("--admin", admin);
+            serve(config, StopSignals::catch()?.or_hangup()?).await
         }
-        Command::Up { file } => serve(Config::load(&file)?).await,
+        Command::Up { file } => serve(Config::load(&file)?, StopSignals::catch()?).await,
         Command::Check { file } => check(&file),
         Command::Status { admin, json } => status::show(admin, json).await,
         Command::SampleApp => demo::sample_app().await,
     }
 }
 
-async fn serve(config: Config) -> anyhow::Result<()> {
-    let mut signals = StopSignals::catch()?;
+async fn serve(config: Config, mut signals: StopSignals) -> anyhow::Result<()> {
     let stack = Stack::start(config)?;
     info!("serving on http://{}; admin API on http://{}", stack.traffic, stack.admin);
     signals.next().await;

@@ -1,15 +1,17 @@
 //! The activator, the autoscaler and the sidecars, in one process.
 
-use std::{io, net::SocketAddr, sync::Arc, time::Duration};
+use std::{net::SocketAddr, sync::Arc, time::Duration};
 
 use anyhow::bail;
 use tidegate_activator::Activator;
-use tidegate_autoscaler::{Autoscaler, Config, Handle, SidecarOrder, Sidecars};
+use tidegate_autoscaler::{Autoscaler, Config, Handle};
 use tidegate_forward::{Listener, runtime::StopSignals};
-use tidegate_queue_proxy::Sidecar;
+
 use tokio::{io::duplex, time::timeout};
 use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
 use tracing::info;
+
+use crate::sidecars;
 
 /// How long a stop keeps every replica, so that queued requests can run too. Whatever is open
 /// after that has its service's `drain-timeout`.
@@ -20,6 +22,7 @@ pub(crate) struct Stack {
     pub(crate) traffic: SocketAddr,
     pub(crate) admin: SocketAddr,
     pub(crate) autoscaler: Handle,
+    activator: Arc<Activator>,
     serving: Part,
     scaling: Part,
     _link: AbortOnDropHandle<()>,
@@ -33,14 +36,16 @@ struct Part {
 impl Stack {
     pub(crate) fn start(config: Config) -> anyhow::Result<Self> {
         let listener = config.listen.bind(Listener::bind)?;
-        let autoscaler = Autoscaler::new(config, Sidecars::embedded(sidecar))?;
-        let (activator, handle) = (Activator::new("tidegate"), autoscaler.handle());
+        let activator = Activator::new("tidegate");
+        let autoscaler = Autoscaler::new(config, sidecars::beside(activator.clone()))?;
+        let handle = autoscaler.handle();
         let link = tokio::spawn(link(activator.clone(), handle.clone()));
         Ok(Self {
             traffic: listener.address(),
             admin: autoscaler.admin_address()?,
             autoscaler: handle,
-            serving: Part::start(|stop| listener.serve(activator, stop)),
+            serving: Part::start(|stop| listener.serve(activator.clone(), stop)),
+            activator,
             scaling: Part::start(|stop| autoscaler.run(stop)),
             _link: AbortOnDropHandle::new(link),
         })
@@ -51,6 +56,10 @@ impl Stack {
         info!("finishing open requests; signal again to stop at once");
         let drain = async {
             let is_drained = timeout(QUEUE_DRAIN, self.serving.finish()).await.is_ok();
+            if !is_drained {
+                info!("refusing queued requests; open ones have their service's `drain-timeout`");
+                self.activator.refuse_waiting();
+            }
             self.scaling.finish().await;
             if !is_drained {
                 // The last replies are still on their way out.
@@ -87,19 +96,4 @@ async fn link(activator: Arc<Activator>, autoscaler: Handle) {
         std::future::ready(Ok(ours))
     };
     activator.stay_linked(connect, CancellationToken::new()).await;
-}
-
-fn sidecar(mut order: SidecarOrder) -> io::Result<impl Future<Output = ()> + use<>> {
-    let sidecar = Sidecar::new(&order.name, order.app, order.readiness_path.as_deref());
-    let sidecar = Arc::new(sidecar.map_err(io::Error::other)?);
-    let (traffic, stats) = (Listener::bind(order.traffic)?, Listener::bind(order.stats)?);
-    Ok(async move {
-        let follow_limit = async {
-            sidecar.set_concurrency(*order.concurrency.borrow_and_update());
-            while order.concurrency.changed().await.is_ok() {
-                sidecar.set_concurrency(*order.concurrency.borrow_and_update());
-            }
-        };
-        tokio::join!(biased; follow_limit, sidecar.clone().serve(traffic, stats));
-    })
 }

@@ -7,11 +7,14 @@ use std::{
 };
 
 use bytes::Bytes;
-use h2::RecvStream;
+
 use http_body::{Frame, SizeHint};
 use hyper::body::Incoming;
 
-use crate::{Error, Timer, error::cause, stream::Stream, timeouts::BodyTimers, upstream::Lease};
+use crate::{
+    Error, Timer, error::cause, inbox::Inbox, pipe::Gather, stream::Stream, timeouts::BodyTimers,
+    upstream::Lease,
+};
 
 /// The body of a reply, or the tunnel that follows a 101.
 #[derive(Default)]
@@ -42,7 +45,7 @@ pub struct Ending {
 pub(crate) enum Source {
     Full(Bytes),
     Http1(Incoming),
-    Http2(RecvStream),
+    Http2(Inbox),
 }
 
 impl Body {
@@ -113,6 +116,20 @@ impl http_body::Body for Body {
     }
 }
 
+impl Gather for Body {
+    fn gather(&mut self, cx: &mut Context<'_>) {
+        self.source.gather(cx);
+    }
+}
+
+impl Gather for Source {
+    fn gather(&mut self, cx: &mut Context<'_>) {
+        if let Self::Http2(inbox) = self {
+            inbox.gather(cx);
+        }
+    }
+}
+
 impl Default for Source {
     fn default() -> Self {
         Self::Full(Bytes::new())
@@ -140,7 +157,7 @@ impl http_body::Body for Source {
                 Pin::new(body).poll_frame(cx).map_err(|error| Error::BrokenReply(cause(&error)))
             }
             Self::Http2(body) => {
-                poll_http2(body, cx).map_err(|error| Error::BrokenReply(cause(&error)))
+                body.poll_frame(cx).map_err(|error| Error::BrokenReply(cause(&error)))
             }
         }
     }
@@ -159,18 +176,5 @@ impl http_body::Body for Source {
             Self::Http1(body) => body.size_hint(),
             Self::Http2(_) => SizeHint::new(),
         }
-    }
-}
-
-fn poll_http2(
-    body: &mut RecvStream,
-    cx: &mut Context<'_>,
-) -> Poll<Option<Result<Frame<Bytes>, h2::Error>>> {
-    match ready!(body.poll_data(cx)?) {
-        Some(data) => {
-            body.flow_control().release_capacity(data.len())?;
-            Poll::Ready(Some(Ok(Frame::data(data))))
-        }
-        None => Poll::Ready(ready!(body.poll_trailers(cx)?).map(Frame::trailers).map(Ok)),
     }
 }

@@ -6,6 +6,7 @@ use bytes::Bytes;
 use h2::server::SendResponse;
 use http::{HeaderMap, HeaderValue, StatusCode};
 use parking_lot::Mutex;
+use tokio::time::Instant;
 
 use crate::server::Wire;
 
@@ -24,7 +25,12 @@ pub(crate) enum Caller {
     /// A request of our own, or an HTTP/1.0 caller, who would take any reply for the final one.
     Deaf,
     Http1(Wire),
-    Http2(Arc<Mutex<SendResponse<Bytes>>>),
+    Http2(Arc<Mutex<Responder>>),
+}
+
+pub(crate) struct Responder {
+    pub(crate) stream: SendResponse<Bytes>,
+    pub(crate) informed: Option<Instant>,
 }
 
 impl Peer {
@@ -45,8 +51,19 @@ impl Caller {
                 let mut response = http::Response::new(());
                 (*response.status_mut(), *response.headers_mut()) = (status, headers);
                 // A caller who has left is noticed by the stream's own task.
-                _ = respond.lock().send_informational(response);
+                let mut respond = respond.lock();
+                _ = respond.stream.send_informational(response);
+                respond.informed = Some(Instant::now());
             }
+        }
+    }
+
+    /// When the latest informational reply came.
+    pub(crate) fn informed(&self) -> Option<Instant> {
+        match self {
+            Self::Deaf => None,
+            Self::Http1(wire) => wire.lock().informed,
+            Self::Http2(respond) => respond.lock().informed,
         }
     }
 }

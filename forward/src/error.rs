@@ -68,7 +68,7 @@ impl Error {
 
     /// The failure that a sidecar's reply reports, if another replica could still do better.
     pub fn retryable_in(response: &Response) -> Option<Self> {
-        let label = response.headers().get(&ERROR)?;
+        let (_, label) = response.headers().iter().find(|(name, _)| **name == ERROR)?;
         let refused = Self::Connect("the app takes no connections".into());
         [refused, Self::ReplicaGone].into_iter().find(|error| label == error.label())
     }

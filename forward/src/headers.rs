@@ -1,18 +1,32 @@
 //! Fields that describe one connection, and so stop at this hop (RFC 9110, section 7.6.1).
 
+use std::collections::HashSet;
+
 use http::{
     HeaderMap, HeaderName, HeaderValue,
-    header::{CONNECTION, TE, UPGRADE},
+    header::{CONNECTION, CONTENT_LENGTH, HOST, TE, TRANSFER_ENCODING, UPGRADE},
 };
+
+/// What [`strip`] saw on its way.
+#[derive(Default)]
+pub(crate) struct Found {
+    /// `Connection: close`.
+    pub(crate) closes: bool,
+    /// `Transfer-Encoding` is something other than one `chunked`.
+    pub(crate) has_odd_coding: bool,
+}
 
 /// Strips a request's fields, but keeps an upgrade that we can carry, and `TE: trailers`.
 pub(crate) fn strip_request(headers: &mut HeaderMap, may_upgrade: bool) {
-    if !headers.keys().any(is_hop_by_hop) {
+    let mut hop_by_hop = headers.keys().filter(|name| is_hop_by_hop(name)).peekable();
+    if hop_by_hop.peek().is_none() {
         return;
     }
-    let wants_trailers = has_token(headers, &TE, "trailers");
+    let asks_for_more = hop_by_hop.any(|name| name == TE || name == UPGRADE);
+    let wants_trailers = asks_for_more && has_token(headers, &TE, "trailers");
     // Behind an `h2c` tunnel, any number of requests would share one slot.
-    let upgrades = may_upgrade
+    let upgrades = asks_for_more
+        && may_upgrade
         && has_token(headers, &CONNECTION, "upgrade")
         && !has_token(headers, &UPGRADE, "h2c");
     strip(headers, upgrades);
@@ -23,22 +37,42 @@ pub(crate) fn strip_request(headers: &mut HeaderMap, may_upgrade: bool) {
 
 /// Strips a message's fields. `Transfer-Encoding` and `Trailer` stay, since the next hop frames
 /// the body in the same way.
-pub(crate) fn strip(headers: &mut HeaderMap, keep_upgrade: bool) {
-    let keep_upgrade = keep_upgrade && headers.contains_key(UPGRADE);
-    let is_listed = |name: &HeaderName| {
-        // A peer must not be able to change how a message is framed or routed.
-        !matches!(name.as_str(), "host" | "content-length" | "transfer-encoding")
-            && has_token(headers, &CONNECTION, name.as_str())
-    };
-    let lists_fields = tokens(headers, &CONNECTION).any(|token| {
-        !token.eq_ignore_ascii_case(b"keep-alive") && !token.eq_ignore_ascii_case(b"close")
-    });
-    let unwanted: Vec<HeaderName> = (headers.keys())
-        .filter(|name| is_hop_by_hop(name) || (lists_fields && is_listed(name)))
-        .filter(|name| !(keep_upgrade && *name == UPGRADE))
-        .cloned()
+pub(crate) fn strip(headers: &mut HeaderMap, keep_upgrade: bool) -> Found {
+    let (mut found, mut codings) = (Found::default(), 0);
+    let (mut has_connection, mut has_others) = (false, false);
+    for (name, value) in headers.iter() {
+        let is = |token: &str| value.as_bytes().eq_ignore_ascii_case(token.as_bytes());
+        if name == CONNECTION {
+            has_connection = true;
+            found.closes |= is("close");
+            has_others |= !is("keep-alive") && !is("close");
+        } else if name == TRANSFER_ENCODING {
+            codings += 1;
+            found.has_odd_coding |= codings > 1 || !is("chunked");
+        } else {
+            has_others |= is_hop_by_hop(name);
+        }
+    }
+    if has_others {
+        found.closes = has_token(headers, &CONNECTION, "close");
+        strip_listed(headers, keep_upgrade && headers.contains_key(UPGRADE));
+    } else if has_connection {
+        headers.remove(CONNECTION);
+    }
+    found
+}
+
+fn strip_listed(headers: &mut HeaderMap, keep_upgrade: bool) {
+    let listed: HashSet<HeaderName> = tokens(headers, &CONNECTION)
+        .filter_map(|token| HeaderName::from_bytes(token).ok())
         .collect();
-    for name in unwanted {
+    // A peer must not be able to change how a message is framed or routed.
+    let is_needed = |name: &HeaderName| {
+        [HOST, CONTENT_LENGTH, TRANSFER_ENCODING].contains(name)
+            || (keep_upgrade && name == UPGRADE)
+    };
+    let unwanted = headers.keys().filter(|name| is_hop_by_hop(name) || listed.contains(*name));
+    for name in unwanted.filter(|name| !is_needed(name)).cloned().collect::<Vec<_>>() {
         headers.remove(name);
     }
     if keep_upgrade {
@@ -46,7 +80,7 @@ pub(crate) fn strip(headers: &mut HeaderMap, keep_upgrade: bool) {
     }
 }
 
-pub(crate) fn has_token(headers: &HeaderMap, name: &HeaderName, token: &str) -> bool {
+fn has_token(headers: &HeaderMap, name: &HeaderName, token: &str) -> bool {
     tokens(headers, name).any(|found| found.eq_ignore_ascii_case(token.as_bytes()))
 }
 

@@ -7,6 +7,7 @@ mod body;
 mod caller;
 mod error;
 mod headers;
+mod inbox;
 pub mod limits;
 mod meter;
 mod pipe;

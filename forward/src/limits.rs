@@ -18,12 +18,12 @@ pub(crate) const KEEP_ALIVE: Duration = Duration::from_mins(15);
 
 /// Open streams on a caller's HTTP/2 connection.
 pub(crate) const STREAMS: u32 = 1000;
-/// Bytes in an HTTP/2 frame. `h2` writes each frame with a system call of its own.
-pub(crate) const FRAME_SIZE: u32 = 64 << 10;
-/// Unread bytes of one HTTP/2 stream.
-pub(crate) const STREAM_WINDOW: u32 = 256 << 10;
-/// Room for every stream's window: a queued request reads nothing, and must not block the others.
-pub(crate) const CONNECTION_WINDOW: u32 = STREAMS * STREAM_WINDOW;
+/// Unread bytes of an HTTP/2 request. Each queued request may hold this much.
+pub(crate) const REQUEST_WINDOW: u32 = 64 << 10;
+/// Unread bytes of an HTTP/2 reply.
+pub(crate) const REPLY_WINDOW: u32 = 256 << 10;
+/// Room for every stream's window: one that nobody reads must not block the others.
+pub(crate) const CONNECTION_WINDOW: u32 = STREAMS * REPLY_WINDOW;
 
 /// Bytes of a request body that are kept for a second attempt.
 pub(crate) const REPLAY_SIZE: usize = 64 << 10;

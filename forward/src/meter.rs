@@ -12,7 +12,10 @@ pub struct Meter(Arc<Mutex<Period>>);
 /// Counts as one request in flight until it is dropped.
 #[derive(Debug)]
 #[must_use]
-pub struct Metered(Meter);
+pub struct Metered {
+    meter: Meter,
+    since: Instant,
+}
 
 /// What a [`Meter`] saw between two readings.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -20,7 +23,7 @@ pub struct Metered(Meter);
 pub struct Load {
     /// The time-weighted mean of the requests in flight.
     pub concurrency: f64,
-    /// The requests that arrived.
+    /// The requests that arrived, per second.
     pub arrivals: f64,
 }
 
@@ -51,7 +54,7 @@ impl Meter {
         }
         period.in_flight += 1;
         period.arrivals += 1;
-        Metered(self.clone())
+        Metered { meter: self.clone(), since: period.last_change }
     }
 
     /// The requests in flight now.
@@ -65,15 +68,24 @@ impl Meter {
         period.advance();
         let seconds = (period.last_change - period.start).as_secs_f64();
         let concurrency = if seconds > 0.0 { period.request_seconds / seconds } else { 0.0 };
-        let load = Load { concurrency, arrivals: period.arrivals as f64 };
+        // A reading that is a little late counts as one second, so that a count stays whole.
+        let load =
+            Load { concurrency, arrivals: period.arrivals as f64 / seconds.round().max(1.0) };
         *period = Period::new(period.last_change, period.in_flight);
         load
     }
 }
 
+impl Metered {
+    /// When the request arrived.
+    pub fn since(&self) -> Instant {
+        self.since
+    }
+}
+
 impl Drop for Metered {
     fn drop(&mut self) {
-        let mut period = self.0.0.lock();
+        let mut period = self.meter.0.lock();
         period.advance();
         period.in_flight -= 1;
     }
@@ -117,5 +129,15 @@ mod tests {
         let _request = meter.enter();
         advance(Duration::from_millis(500)).await;
         assert_eq!(meter.take().concurrency, 0.5);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_late_reading_is_still_a_rate() {
+        let meter = Meter::default();
+        for _ in 0..100 {
+            drop(meter.enter());
+            advance(Duration::from_millis(200)).await;
+        }
+        assert_eq!(meter.take().arrivals, 5.0);
     }
 }

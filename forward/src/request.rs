@@ -5,7 +5,7 @@ use std::{borrow::Cow, net::SocketAddr, sync::Arc};
 use bytes::Bytes;
 use http::{
     HeaderMap, HeaderValue, Method, Uri, Version,
-    header::{CONTENT_TYPE, Entry, HOST},
+    header::{CONTENT_TYPE, Entry, HOST, UPGRADE},
     request::Parts,
     uri::{Authority, PathAndQuery},
 };
@@ -115,6 +115,11 @@ impl Request {
                 entry.insert(joined.try_into().expect("valid values stay valid when joined"));
             }
         }
+    }
+
+    /// Whether the caller asks to switch protocols.
+    pub fn is_upgrade(&self) -> bool {
+        self.head.headers.keys().any(|name| name == UPGRADE)
     }
 
     /// Whether there is a body.

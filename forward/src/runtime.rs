@@ -4,15 +4,27 @@ use std::{
     fmt::Display,
     io::{self, IsTerminal, Write},
     process::ExitCode,
+    sync::mpsc,
     time::Duration,
 };
 
+use futures_util::future::select_all;
+use parking_lot::Mutex;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::{
     runtime::Builder,
     signal::unix::{Signal, SignalKind, signal},
 };
 use tracing::level_filters::LevelFilter;
+use tracing_appender::non_blocking::{NonBlockingBuilder, WorkerGuard};
+
+/// Lines that may wait for stderr. More are dropped: a stalled reader must not stop the traffic.
+const LOG_BACKLOG: usize = 2048;
+/// How long the exit waits for each thing that a stalled pipe could hold up.
+const EXIT_WAIT: Duration = Duration::from_secs(1);
+
+/// Dropping it writes out the lines that are waiting.
+static LOG_WRITER: Mutex<Option<WorkerGuard>> = Mutex::new(None);
 
 /// Sends logs to stderr and raises the limit on open files as far as is allowed.
 pub fn prepare(level: LevelFilter) {
@@ -25,8 +37,11 @@ pub fn prepare(level: LevelFilter) {
         .into_iter()
         .fold(filter, |filter, program| filter.with_target(program, level));
     let format = fmt::layer().with_target(false).with_ansi(io::stderr().is_terminal());
+    let (stderr, writer) =
+        NonBlockingBuilder::default().buffered_lines_limit(LOG_BACKLOG).finish(io::stderr());
+    *LOG_WRITER.lock() = Some(writer);
     // Reporting a closed stderr would panic.
-    let format = format.with_writer(io::stderr).log_internal_errors(false);
+    let format = format.with_writer(stderr).log_internal_errors(false);
     _ = tracing_subscriber::registry().with(format).with(filter).try_init();
 
     // macOS refuses an unlimited count, and anything above its own ceiling.
@@ -39,21 +54,24 @@ pub fn prepare(level: LevelFilter) {
 
 /// SIGTERM and SIGINT. Catching them also makes them work on PID 1.
 #[derive(Debug)]
-pub struct StopSignals([Signal; 2]);
+pub struct StopSignals(Vec<Signal>);
 
 impl StopSignals {
     /// Starts to catch both signals.
     pub fn catch() -> io::Result<Self> {
-        Ok(Self([signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?]))
+        Ok(Self(vec![signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?]))
+    }
+
+    /// Also stops when the terminal closes. Without a terminal, as under nohup, SIGHUP does nothing.
+    pub fn or_hangup(mut self) -> io::Result<Self> {
+        let hangup = signal(SignalKind::hangup())?;
+        self.0.extend(io::stderr().is_terminal().then_some(hangup));
+        Ok(self)
     }
 
     /// Waits for the next of them.
     pub async fn next(&mut self) {
-        let [terminate, interrupt] = &mut self.0;
-        tokio::select! {
-            _ = terminate.recv() => {}
-            _ = interrupt.recv() => {}
-        }
+        select_all(self.0.iter_mut().map(|signal| Box::pin(signal.recv()))).await;
     }
 }
 
@@ -65,13 +83,20 @@ pub fn run<E: Display>(
     let outcome =
         runtime.enable_all().build().map_err(|error| error.to_string()).and_then(|runtime| {
             let outcome = runtime.block_on(main).map_err(|error| format!("{error:#}"));
-            // A write to a stalled pipe must not keep the process alive.
-            runtime.shutdown_timeout(Duration::from_secs(1));
+            runtime.shutdown_timeout(EXIT_WAIT);
             outcome
         });
-    let Err(message) = outcome else { return ExitCode::SUCCESS };
-    _ = writeln!(io::stderr(), "error: {message}");
-    ExitCode::FAILURE
+    let code = if outcome.is_ok() { ExitCode::SUCCESS } else { ExitCode::FAILURE };
+    let (done, written) = mpsc::channel::<()>();
+    _ = std::thread::Builder::new().spawn(move || {
+        let _done = done;
+        LOG_WRITER.lock().take();
+        if let Err(message) = outcome {
+            _ = writeln!(io::stderr(), "error: {message}");
+        }
+    });
+    _ = written.recv_timeout(EXIT_WAIT);
+    code
 }
 
 /// A runtime with a thread for each core that the process may use.

@@ -11,8 +11,9 @@ use bytes::{Buf, Bytes};
 use futures_util::FutureExt;
 use socket2::SockRef;
 use tokio::{
-    io::{AsyncRead, AsyncWrite, Interest, ReadBuf},
+    io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, Interest, ReadBuf},
     net::TcpStream,
+    time::timeout,
 };
 use tokio_rustls::TlsStream;
 
@@ -72,6 +73,14 @@ impl Stream {
     /// Makes the coming close a reset, which no peer takes for the end of a message.
     pub(crate) fn reset_on_close(&self) {
         _ = SockRef::from(self.tcp()).set_linger(Some(Duration::ZERO));
+    }
+
+    /// Closes gently. With bytes unread a close is a reset, and the peer could lose what it was sent.
+    pub(crate) async fn linger(&mut self, patience: Duration) -> io::Result<()> {
+        timeout(patience, self.shutdown()).await??;
+        let mut discarded = vec![0; 16 << 10];
+        while timeout(patience, self.read(&mut discarded)).await?? > 0 {}
+        Ok(())
     }
 
     fn tcp(&self) -> &TcpStream {

@@ -11,7 +11,7 @@ use http_body::{Body as _, Frame, SizeHint};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use crate::{Error, body::Source, limits::REPLAY_SIZE};
+use crate::{Error, body::Source, limits::REPLAY_SIZE, pipe::Gather};
 
 /// Each frame on tape may pin a whole read buffer.
 const REPLAY_FRAMES: usize = 64;
@@ -73,6 +73,15 @@ impl Upload {
             (tape.attempt, tape.length)
         });
         Playback { upload: self.clone(), attempt, position: 0, size }
+    }
+
+    /// For the time before the first attempt, which then takes over.
+    pub(crate) fn gather_while_queued(&self, cx: &mut Context<'_>) {
+        self.with((), |tape| {
+            if tape.attempt == 0 {
+                tape.source.gather(cx);
+            }
+        });
     }
 
     /// Says that no attempt will follow the current one.
@@ -144,6 +153,12 @@ fn copy(frame: &Frame<Bytes>) -> Frame<Bytes> {
     match frame.trailers_ref() {
         Some(trailers) => Frame::trailers(trailers.clone()),
         None => Frame::data(frame.data_ref().cloned().unwrap_or_default()),
+    }
+}
+
+impl Gather for Playback {
+    fn gather(&mut self, cx: &mut Context<'_>) {
+        self.upload.with((), |tape| tape.source.gather(cx));
     }
 }
 

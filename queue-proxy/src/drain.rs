@@ -33,8 +33,11 @@ impl Drain {
         state.signalled || state.hooked.is_some_and(|at| at.elapsed() < SIGNAL_WAIT)
     }
 
-    pub(crate) fn note_arrival(&self, at: Instant) {
-        self.state.lock().quiet_since = at;
+    pub(crate) fn note_arrival(&self) {
+        let mut state = self.state.lock();
+        if state.signalled || state.hooked.is_some() {
+            state.quiet_since = Instant::now();
+        }
     }
 
     /// Drains for good, and returns when the quiet period has passed.
@@ -55,7 +58,7 @@ impl Drain {
 
     fn begin(&self, mark: impl FnOnce(&mut State)) {
         if !self.has_begun() {
-            self.note_arrival(Instant::now());
+            self.state.lock().quiet_since = Instant::now();
         }
         mark(&mut self.state.lock());
     }
@@ -77,7 +80,7 @@ mod tests {
         let seconds = || started.elapsed().as_secs();
         let straggler = async {
             sleep(Duration::from_secs(20)).await;
-            drain.note_arrival(Instant::now());
+            drain.note_arrival();
         };
         let hook = async {
             drain.on_hook(|| u32::from(seconds() < 70)).await;

@@ -4,22 +4,25 @@ use http::{HeaderMap, HeaderValue, header::FORWARDED};
 use tidegate_forward::Request;
 use tidegate_proto::header;
 
-use crate::sidecar::is_set;
+use crate::marks::Marks;
 
-pub(crate) fn rewrite(request: &mut Request, is_kubelet_probe: bool) {
-    if !is_set(request, &FORWARDED)
-        && let Some(forwarded) = forwarded(request.headers())
+pub(crate) fn rewrite(request: &mut Request, marks: Marks) {
+    let headers = request.headers_mut();
+    if marks.x_forwarded
+        && headers.get(FORWARDED).is_none_or(HeaderValue::is_empty)
+        && let Some(forwarded) = forwarded(headers)
     {
-        request.headers_mut().insert(FORWARDED, forwarded);
+        headers.insert(FORWARDED, forwarded);
     }
-    if !is_kubelet_probe
-        && is_set(request, &header::ORIGINAL_HOST)
-        && let Some(host) = request.headers_mut().remove(&header::ORIGINAL_HOST)
-    {
-        request.set_host(host);
+    if marks.routing {
+        headers.remove(&header::REVISION);
+        headers.remove(&header::NAMESPACE);
+        if !marks.kubelet_probe
+            && let Some(host) = headers.remove(&header::ORIGINAL_HOST).filter(|it| !it.is_empty())
+        {
+            request.set_host(host);
+        }
     }
-    request.headers_mut().remove(&header::REVISION);
-    request.headers_mut().remove(&header::NAMESPACE);
     request.append_forwarded_for();
 }
 

@@ -7,6 +7,7 @@ mod config;
 mod drain;
 mod knative_headers;
 mod limit;
+mod marks;
 mod program;
 mod readiness;
 mod sidecar;

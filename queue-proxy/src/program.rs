@@ -4,6 +4,7 @@ use std::{
     env, io,
     net::{Ipv4Addr, Ipv6Addr, SocketAddr},
     sync::Arc,
+    time::Duration,
 };
 
 use anyhow::bail;
@@ -39,7 +40,10 @@ pub async fn run(flags: Flags) -> anyhow::Result<()> {
         stop_traffic.cancel();
         while traffic.join_next().await.is_some() {}
     };
-    let limit = config.quiet_period.saturating_add(config.drain_timeout);
+    let limit = match config.drain_timeout {
+        Duration::ZERO => Duration::MAX,
+        limit => limit.saturating_add(config.quiet_period),
+    };
     tokio::select! {
         () = signals.next() => bail!("stopped by a second signal, without draining"),
         drained = timeout(limit, drain) => if drained.is_err() {
@@ -49,7 +53,7 @@ pub async fn run(flags: Flags) -> anyhow::Result<()> {
     traffic.shutdown().await;
     // This lets the app's preStop hook have its answer.
     stop_others.cancel();
-    _ = timeout(std::time::Duration::from_secs(2), others.join_all()).await;
+    _ = timeout(Duration::from_secs(2), others.join_all()).await;
     sidecar.telemetry.flush();
     Ok(())
 }

@@ -3,7 +3,7 @@
 use std::{net::SocketAddr, sync::Arc};
 
 use bytes::Bytes;
-use http::{HeaderName, HeaderValue, StatusCode, header::USER_AGENT};
+use http::{HeaderValue, StatusCode};
 use tidegate_forward::{
     Body, Error, Handler, Listener, Queue, Request, Response, Ticket, Timeouts, Upstream, text,
 };
@@ -16,6 +16,7 @@ use crate::{
     drain::Drain,
     knative_headers,
     limit::Limit,
+    marks::Marks,
     readiness::{Probe, Readiness},
     stats::Stats,
     telemetry::{Record, Telemetry},
@@ -50,7 +51,7 @@ impl Sidecar {
             queue: Queue::new(Limit { concurrency, queue_depth, running: 0 }),
             timeouts: config.timeouts,
             under_knative: config.revision.is_some(),
-            readiness: Readiness::new(config.probes.clone()),
+            readiness: Readiness::new(&config.name, config.probes.clone()),
             stats: Arc::new(Stats::new(config.name.clone())),
             drain: Drain::new(config.quiet_period),
             telemetry: Arc::new(Telemetry::new(config)?),
@@ -68,15 +69,20 @@ impl Sidecar {
         tokio::join!(self.stats.clone().serve(stats, never()), traffic.serve(self, never()));
     }
 
-    async fn answer_probe(&self, request: &Request) -> Option<Response> {
-        let field = |name| request.headers().get(name).map_or(&b""[..], HeaderValue::as_bytes);
-        let (wanted, agent) = (field(&header::NETWORK_PROBE), field(&USER_AGENT));
+    /// Takes a request from an activator in the same process, whose timers then apply.
+    pub async fn call(&self, request: &Request, timeouts: &Timeouts) -> Result<Response, Error> {
+        self.admit(request, true, timeouts, &mut Record::default()).await
+    }
+
+    async fn answer_probe(&self, request: &Request, marks: Marks) -> Option<Response> {
+        let is_health_check = marks.kubelet_agent || marks.knative_agent;
         // Elsewhere, a kubelet that does not name the sidecar is probing the app.
-        if wanted.is_empty() && (!self.under_knative || is_from_activator(request)) {
+        let is_misdirected = is_health_check && self.under_knative && !marks.from_activator;
+        if !marks.network_probe && !is_misdirected {
             return None;
         }
-        let probers = [probe::KUBELET_AGENT, probe::ACTIVATOR_AGENT, probe::AUTOSCALER_AGENT];
-        let is_health_check = probers.iter().any(|prober| agent.starts_with(prober.as_bytes()));
+        let wanted =
+            request.headers().get(&header::NETWORK_PROBE).map_or(&b""[..], HeaderValue::as_bytes);
         if !is_health_check && wanted != b"probe" {
             return None;
         }
@@ -94,33 +100,59 @@ impl Sidecar {
         })
     }
 
-    async fn forward(&self, request: &mut Request, record: &mut Record) -> Result<Response, Error> {
-        let arrived = Instant::now();
-        self.drain.note_arrival(arrived);
-        let from_activator = is_from_activator(request);
-        let is_exempt = self.under_knative && is_set(request, &header::KUBELET_PROBE);
+    async fn forward(
+        &self,
+        request: &mut Request,
+        marks: Marks,
+        record: &mut Record,
+    ) -> Result<Response, Error> {
+        self.drain.note_arrival();
         if self.under_knative {
-            knative_headers::rewrite(request, is_exempt);
-        } else if from_activator {
+            knative_headers::rewrite(request, marks);
+        } else if marks.from_activator {
             request.headers_mut().remove(&header::PROXY_REQUEST);
         } else {
             request.append_forwarded_for();
         }
-
-        let mut held = None;
-        if !is_exempt {
-            let metered = self.stats.enter(from_activator);
-            let permit = self.queue.acquire(&mut Ticket::new(self.timeouts.queue), || ()).await?;
-            record.admitted(&self.queue);
-            held = Some((permit, metered));
+        if self.under_knative && marks.kubelet_probe {
+            return Box::pin(self.send(request, &self.timeouts, Instant::now())).await;
         }
+        self.admit(request, marks.from_activator, &self.timeouts, record).await
+    }
+
+    /// Counts the request, and sends it on once it has a slot.
+    async fn admit(
+        &self,
+        request: &Request,
+        from_activator: bool,
+        timeouts: &Timeouts,
+        record: &mut Record,
+    ) -> Result<Response, Error> {
+        let metered = self.stats.enter(from_activator);
+        let mut has_waited = false;
+        let permit =
+            self.queue.acquire(&mut Ticket::new(timeouts.queue), || has_waited = true).await?;
+        let admitted = if has_waited { Instant::now() } else { metered.since() };
+        record.admitted(admitted, &self.queue);
         // Knative's total includes the wait for a slot.
-        let started = if self.under_knative { arrived } else { Instant::now() };
-        let mut response = self.app.send(request, &self.timeouts, started).await?;
+        let started = if self.under_knative { metered.since() } else { admitted };
+        let mut response = self.send(request, timeouts, started).await?;
         record.app_replied();
+        response.body_mut().on_end(move |_| drop((permit, metered)));
+        Ok(response)
+    }
+
+    async fn send(
+        &self,
+        request: &Request,
+        timeouts: &Timeouts,
+        started: Instant,
+    ) -> Result<Response, Error> {
+        let mut response = self.app.send(request, timeouts, started).await?;
         // An app could otherwise make an activator send a request twice.
-        response.headers_mut().remove(&header::ERROR);
-        response.body_mut().on_end(move |_| drop(held));
+        if response.headers().keys().any(|name| name == header::ERROR) {
+            response.headers_mut().remove(&header::ERROR);
+        }
         Ok(response)
     }
 
@@ -136,10 +168,11 @@ impl Sidecar {
 
 impl Handler for Sidecar {
     async fn handle(&self, mut request: Request) -> Response {
-        let mut record = self.telemetry.begin(&request);
-        let outcome = match self.answer_probe(&request).await {
+        let marks = Marks::of(request.headers());
+        let mut record = self.telemetry.begin(&request, marks);
+        let outcome = match self.answer_probe(&request, marks).await {
             Some(answer) => Ok(answer),
-            None => self.forward(&mut request, &mut record).await,
+            None => self.forward(&mut request, marks, &mut record).await,
         };
         let status = outcome.as_ref().map_or_else(Error::status, Response::status);
         let mut response = outcome.unwrap_or_else(|error| self.refuse(&request, &error));
@@ -158,12 +191,4 @@ fn echo_hash(request: &Request) -> Response {
     let mut response = Response::new(Body::default());
     response.headers_mut().insert(&header::NETWORK_HASH, hash.clone());
     response
-}
-
-fn is_from_activator(request: &Request) -> bool {
-    request.headers().get(&header::PROXY_REQUEST).is_some_and(|by| by == header::FROM_ACTIVATOR)
-}
-
-pub(crate) fn is_set(request: &Request, name: &HeaderName) -> bool {
-    request.headers().get(name).is_some_and(|value| !value.is_empty())
 }

@@ -41,7 +41,7 @@ pub(crate) async fn at_rest_and_streaming() {
         }
         peer.send("0\r\n\r\n").await
     });
-    for front in Front::both(echo.await, &[]).await {
+    for front in Front::all(echo.await, &[]).await {
         let before = megabytes(front.process.id(), "VmRSS");
         echo_a_gibibyte(&front).await;
         let growth = megabytes(front.process.id(), "VmHWM") - before;

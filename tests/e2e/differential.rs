@@ -161,7 +161,7 @@ async fn the_app_and_the_caller_see_what_they_would_see_directly() {
     .await;
 
     let direct = run(app, &seen).await.unwrap();
-    for front in Front::both(app, &["container-concurrency=1"]).await {
+    for front in Front::all(app, &["container-concurrency=1"]).await {
         let proxied = run(front.address, &seen).await.unwrap();
         for (case, (proxied, direct)) in proxied.iter().zip(&direct).enumerate() {
             let shown = |exchange: &Exchange| format!("{:.2000}", format!("{exchange:?}"));

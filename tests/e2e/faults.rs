@@ -80,7 +80,7 @@ async fn r3_an_app_that_closes_idle_connections_fails_no_get_and_repeats_no_post
         }
     })
     .await;
-    for front in Front::both(app, &[]).await {
+    for front in Front::all(app, &[]).await {
         let (mut random, mut caller) =
             (StdRng::seed_from_u64(3), Peer::connect(front.address).await);
         for _ in 0..300 {
@@ -112,7 +112,7 @@ async fn r3_only_an_idempotent_request_is_sent_again_once_it_may_have_arrived() 
         }
     })
     .await;
-    for front in Front::both(app, &[]).await {
+    for front in Front::all(app, &[]).await {
         assert_eq!(ask(front.address, get("/")).await.status(), 200);
         for (method, outcome, times) in [("PUT", (200, ""), 2), ("POST", (502, "unanswered"), 1)] {
             let request = format!("{method} / HTTP/1.1\r\nHost: a\r\nContent-Length: 1\r\n\r\nx");
@@ -164,7 +164,7 @@ async fn a_caller_who_stops_reading_holds_one_slot_until_the_idle_timeout() {
         }
     })
     .await;
-    for front in Front::both(app, &["container-concurrency=1", "idle-timeout=500ms"]).await {
+    for front in Front::all(app, &["container-concurrency=1", "idle-timeout=500ms"]).await {
         let mut slow = Peer::asking(front.address, get("/endless")).await;
         let head = slow.head().await.unwrap();
         assert_eq!(ask(front.address, get("/")).await.status(), 200);
@@ -207,4 +207,24 @@ async fn running_out_of_descriptors_kills_nothing_and_starves_no_other_service()
         served += u32::from(reply.status() == 200);
     }
     assert!(served > 100, "{served}");
+}
+
+#[tokio::test]
+async fn a_caller_who_leaves_mid_reply_with_its_upload_backed_up_frees_its_slot() {
+    let app = serve(async |mut peer: Peer| {
+        if peer.head().await?.target() == "/" {
+            return peer.send(OK).await;
+        }
+        peer.send("HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n").await?;
+        std::future::pending().await
+    });
+    for front in Front::all(app.await, &["container-concurrency=1"]).await {
+        let head = "PUT /stall HTTP/1.1\r\nHost: a\r\nContent-Length: 9000000000\r\n\r\n";
+        let mut caller = Peer::asking(front.address, head).await;
+        caller.head().await.unwrap();
+        while timeout(Duration::from_millis(300), caller.send(vec![0; 1 << 20])).await.is_ok() {}
+        caller.0.get_ref().set_zero_linger().unwrap();
+        drop(caller);
+        assert_eq!(ask(front.address, get("/")).await.status(), 200, "{}", front.name);
+    }
 }

@@ -80,18 +80,18 @@ fn assert_is_the_apps(status: &Status) {
 #[tokio::test]
 async fn r14_each_kind_of_call_works_from_zero_with_its_status_and_trailers() {
     let app = app().await;
-    for front in Front::both(app, &[]).await {
+    for front in Front::all(app, &[]).await {
         assert_eq!(
             unary(&channel(front.address).await, Request::new("hi".into())).await.unwrap(),
             "hi"
         );
     }
-    for front in Front::both(app, &[]).await {
+    for front in Front::all(app, &[]).await {
         let mut request = Request::new("hi".to_owned());
         request.metadata_mut().insert("refuse", "1".parse().unwrap());
         assert_is_the_apps(&unary(&channel(front.address).await, request).await.unwrap_err());
     }
-    for front in Front::both(app, &[]).await {
+    for front in Front::all(app, &[]).await {
         let (say, mut replies) = conversation(&channel(front.address).await).await.unwrap();
         for text in ["one".to_owned(), "two".repeat(500_000)] {
             say.send(text.clone()).await.unwrap();
@@ -104,7 +104,7 @@ async fn r14_each_kind_of_call_works_from_zero_with_its_status_and_trailers() {
 
 #[tokio::test]
 async fn r14_each_stream_takes_a_slot_and_our_refusals_have_a_grpc_status() {
-    for front in Front::both(app().await, &["container-concurrency=2", "queue-depth=7"]).await {
+    for front in Front::all(app().await, &["container-concurrency=2", "queue-depth=7"]).await {
         let channel = channel(front.address).await;
         let mut open =
             vec![conversation(&channel).await.unwrap(), conversation(&channel).await.unwrap()];

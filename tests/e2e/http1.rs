@@ -59,7 +59,7 @@ async fn r17_the_app_decides_on_100_continue() {
             "PUT {path} HTTP/1.1\r\nHost: a\r\nExpect: 100-continue\r\nContent-Length: 3000000\r\n\r\n"
         )
     };
-    for front in Front::both(app, &["container-concurrency=1", "queue-depth=1"]).await {
+    for front in Front::all(app, &["container-concurrency=1", "queue-depth=1"]).await {
         for _cold_then_warm in 0..2 {
             let mut accepted = Peer::asking(front.address, put("/accept")).await;
             assert_eq!(accepted.reply().await.unwrap().status(), 100, "{}", front.name);
@@ -97,7 +97,7 @@ async fn an_early_refusal_reaches_a_caller_who_is_still_uploading() {
         &vec![0; 20_000_000][..],
     ]
     .concat();
-    for front in Front::both(app, &[]).await {
+    for front in Front::all(app, &[]).await {
         for _ in 0..5 {
             assert_eq!(ask(front.address, &upload).await.outcome(), (413, ""), "{}", front.name);
         }
@@ -113,7 +113,7 @@ async fn informational_replies_come_as_they_are_sent_but_not_to_http_1_0() {
         peer.send("HTTP/1.1 404 Gone Fishing\r\nConnection: close\r\n\r\nsorry").await
     })
     .await;
-    for front in Front::both(app, &[]).await {
+    for front in Front::all(app, &[]).await {
         let mut caller =
             Peer::asking(front.address, "POST / HTTP/1.1\r\nHost: a\r\nContent-Length: 1\r\n\r\n")
                 .await;
@@ -188,7 +188,7 @@ async fn internal_fields_from_a_caller_do_nothing() {
 async fn an_app_cannot_pose_as_its_sidecar() {
     let app =
         canned("HTTP/1.1 502 Bad\r\nTidegate-Error: connect\r\nContent-Length: 3\r\n\r\napp").await;
-    for front in Front::both(app, &[]).await {
+    for front in Front::all(app, &[]).await {
         let reply = ask(front.address, get("/")).await;
         assert_eq!((reply.outcome(), reply.text()), ((502, ""), "app"));
     }
@@ -198,7 +198,7 @@ async fn an_app_cannot_pose_as_its_sidecar() {
 async fn heads_beyond_hypers_defaults_pass_and_those_beyond_ours_are_refused() {
     let head =
         |target: &str, fields: &str| format!("GET /{target} HTTP/1.1\r\nHost: a\r\n{fields}\r\n");
-    for front in Front::both(mirror().await, &[]).await {
+    for front in Front::all(mirror().await, &[]).await {
         for (request, outcome) in [
             (head(&"a".repeat(60_000), ""), (200, "")),
             (head("", &"X: y\r\n".repeat(1000)), (200, "")),
@@ -223,12 +223,13 @@ async fn heads_beyond_hypers_defaults_pass_and_those_beyond_ours_are_refused() {
 
 #[tokio::test]
 async fn odd_but_real_requests_are_understood() {
-    for front in Front::both(mirror().await, &[]).await {
+    for front in Front::all(mirror().await, &[]).await {
         for (request, seen) in [
             (
                 "GET http://other:1/x?y HTTP/1.1\r\nHost: a\r\n\r\n",
                 "GET /x?y HTTP/1.1\r\nhost: other:1\r\n",
             ),
+            ("GET http://a/<x> HTTP/1.1\r\nHost: a\r\n\r\n", "GET /<x> HTTP/1.1\r\n"),
             ("OPTIONS * HTTP/1.1\r\nHost: a\r\n\r\n", "OPTIONS * HTTP/1.1\r\n"),
             ("\r\nPURGE /a HTTP/1.1\nHost: a\n\n", "PURGE /a HTTP/1.1\r\n"),
             (
@@ -248,7 +249,7 @@ async fn odd_but_real_requests_are_understood() {
 
 #[tokio::test]
 async fn pipelined_and_kept_alive_requests_are_answered_in_order() -> io::Result<()> {
-    for front in Front::both(mirror().await, &[]).await {
+    for front in Front::all(mirror().await, &[]).await {
         let old = "GET /1 HTTP/1.0\r\nConnection: keep-alive\r\n\r\n";
         let post = "POST /2 HTTP/1.1\r\nHost: a\r\nTransfer-Encoding: chunked\r\n\r\n1\r\nx\r\n0\r\n\r\n\r\n";
         let mut caller =
@@ -279,10 +280,12 @@ async fn sloppy_replies_pass_and_broken_ones_are_visible() {
         ("HTTP/1.1 200 OK\r\nContent-Length: 2\r\nContent-Length: 3\r\n\r\nok", Some(502)),
         ("HTTP/1.1 101 Unasked\r\nConnection: upgrade\r\nUpgrade: x\r\n\r\n", Some(502)),
         ("SSH-2.0\r\n", Some(502)),
+        ("HTTP/1.1 200 OK\r\nTransfer-Encoding: identity\r\n\r\nok", Some(502)),
+        ("HTTP/1.1 200 OK\r\nBad Name: x\r\nContent-Length: 2\r\n\r\nok", Some(200)),
         ("HTTP/1.1 200 OK\r\nContent-Length: 9\r\n\r\nok", None),
         ("HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n2\r\nok\r\n", None),
     ] {
-        for front in Front::both(canned(reply).await, &[]).await {
+        for front in Front::all(canned(reply).await, &[]).await {
             for request in [get("/"), "GET / HTTP/1.0\r\n\r\n".into()] {
                 let got = Peer::asking(front.address, &request).await.reply().await.ok();
                 assert_eq!(

@@ -47,7 +47,7 @@ async fn nghttp2s_clients_reach_its_server() {
         Process::listening(server.arg(yard.path()).arg(app.port().to_string()), app).await;
     yard.write("small", "x");
 
-    for front in Front::both(app, &["container-concurrency=4"]).await {
+    for front in Front::all(app, &["container-concurrency=4"]).await {
         let url = format!("http://{}", front.address);
         let echoed = run(&nghttp, &format!("-d {} {url}/echo", file.display())).await;
         assert!(echoed == fs::read_to_string(&file).unwrap());

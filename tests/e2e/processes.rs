@@ -1,7 +1,9 @@
 //! Replicas as processes: how they stop, and that none is left behind.
 
+use std::process::Command;
+
 use rustix::process::Signal;
-use tidegate_tests::{Peer, Tidegate, get, is_running, until};
+use tidegate_tests::{Peer, Tidegate, binary, get, is_running, until};
 use tokio::net::TcpStream;
 
 const UPGRADE: &str =
@@ -102,4 +104,29 @@ async fn the_port_the_environment_and_the_folder_reach_the_command() {
     let seen = std::fs::read_to_string(gate.yard.path().join("seen")).unwrap();
     let port: u16 = seen.split(' ').next().unwrap().parse().unwrap();
     assert_eq!(seen, format!("{port} {port} :{port} a; b\n"));
+}
+
+#[tokio::test]
+async fn a_request_that_a_stop_cannot_wait_for_is_refused() {
+    let mut gate = Tidegate::app("--start-gate never", "").await;
+    let mut caller = Peer::asking(gate.traffic, get("/")).await;
+    gate.until("it waits", |app| app.queued == 1).await;
+    gate.process.signal(Signal::TERM);
+    assert_eq!(caller.reply().await.unwrap().text(), "the service is unavailable: shutting down\n");
+    gate.process.says("app-1 is not ready after 10s; its $PORT is").await;
+    assert!(gate.process.exit().await.success());
+}
+
+#[tokio::test]
+async fn a_stalled_log_reader_stops_neither_traffic_nor_the_exit() {
+    let mut stalled = Command::new("sh");
+    let script = "fifo=$(dirname \"$2\")/fifo; mkfifo \"$fifo\"; exec \"$0\" \"$@\" 2<>\"$fifo\"";
+    stalled.args(["-c", script]).arg(binary("tidegate"));
+    let services = "noisy: {hosts: noisy, command: [sh, -c, 'yes >&2 & exec APP']}
+                    app: {hosts: test, command: APP}";
+    let mut gate = Tidegate::up_with(stalled, services).await;
+    assert_eq!([gate.get("noisy/").await.status(), gate.get("/").await.status()], [200; 2]);
+    gate.until("the control loop runs", |app| app.ready == 1).await;
+    gate.process.signal(Signal::TERM);
+    assert!(gate.process.exit().await.success());
 }

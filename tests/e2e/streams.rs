@@ -75,7 +75,7 @@ async fn r16_a_body_larger_than_every_buffer_is_echoed_in_full_duplex() {
     StdRng::seed_from_u64(16).fill_bytes(&mut block);
     let head =
         format!("POST / HTTP/1.1\r\nHost: a\r\nContent-Length: {}\r\n\r\n", BLOCKS * block.len());
-    for front in Front::both(echo().await, &[]).await {
+    for front in Front::all(echo().await, &[]).await {
         let mut caller = Peer::asking(front.address, &head).await;
         assert_eq!(caller.head().await.unwrap().status(), 200);
         let (mut from, mut to) = caller.0.get_mut().split();
@@ -97,7 +97,7 @@ async fn r16_a_body_larger_than_every_buffer_is_echoed_in_full_duplex() {
 
 #[tokio::test]
 async fn r16_many_echoed_bodies_all_come_back_whole() {
-    for front in Front::both(echo().await, &["container-concurrency=8"]).await {
+    for front in Front::all(echo().await, &["container-concurrency=8"]).await {
         let client = async |seed| {
             let (mut caller, mut body) = (Peer::connect(front.address).await, vec![0; 65_536]);
             StdRng::seed_from_u64(seed).fill_bytes(&mut body);
@@ -126,7 +126,7 @@ async fn a_timer_that_fires_mid_body_aborts_visibly_and_an_upload_is_progress() 
         Ok(())
     })
     .await;
-    for front in Front::both(app, &["idle-timeout=1s", "response-start-timeout=1s"]).await {
+    for front in Front::all(app, &["idle-timeout=1s", "response-start-timeout=1s"]).await {
         let mut caller =
             Peer::asking(front.address, "PUT / HTTP/1.1\r\nHost: a\r\nContent-Length: 15\r\n\r\n")
                 .await;
@@ -163,7 +163,7 @@ async fn r11_a_websocket_is_ended_only_by_the_idle_timer() {
         assert!(last_sent.elapsed() >= Duration::from_secs(2), "{}", front.name);
     };
     let timers = ["response-start-timeout=1s", "request-timeout=1s", "idle-timeout=2s"];
-    join_all(Front::both(app, &timers).await.map(scenario)).await;
+    join_all(Front::all(app, &timers).await.map(scenario)).await;
 }
 
 #[tokio::test]
@@ -177,7 +177,7 @@ async fn a_tunnel_carries_early_bytes_and_a_half_close() {
         peer.send(all).await
     })
     .await;
-    for front in Front::both(app, &[]).await {
+    for front in Front::all(app, &[]).await {
         let request =
             "GET / HTTP/1.1\r\nHost: a\r\nConnection: upgrade\r\nUpgrade: x\r\n\r\n\0early";
         let (mut caller, mut all) = (Peer::asking(front.address, request).await, String::new());
@@ -186,4 +186,23 @@ async fn a_tunnel_carries_early_bytes_and_a_half_close() {
         patiently(caller.0.read_to_string(&mut all)).await.unwrap();
         assert_eq!(all, "hello \0early");
     }
+}
+
+#[tokio::test]
+async fn informational_replies_keep_a_request_alive() {
+    let app = serve(async |mut peer: Peer| {
+        peer.request().await?;
+        for _ in 0..15 {
+            sleep(Duration::from_millis(100)).await;
+            peer.send("HTTP/1.1 102 Processing\r\n\r\n").await?;
+        }
+        peer.send("HTTP/1.1 204 Done\r\n\r\n").await
+    });
+    let scenario = async |front: Front| {
+        let mut caller = Peer::asking(front.address, get("/")).await;
+        for status in [102; 15].into_iter().chain([204]) {
+            assert_eq!(caller.reply().await.unwrap().status(), status);
+        }
+    };
+    join_all(Front::all(app.await, &["idle-timeout=1s"]).await.map(scenario)).await;
 }

@@ -19,6 +19,7 @@ pub struct Front {
     pub name: &'static str,
     pub address: SocketAddr,
     pub process: Process,
+    _autoscaler: Option<(Process, Yard)>,
 }
 
 pub async fn status(admin: SocketAddr) -> Status {
@@ -78,9 +79,31 @@ impl Tidegate {
 }
 
 impl Front {
-    /// The sidecar alone, and then the whole path. The first request on that is a cold start.
-    pub async fn both(app: SocketAddr, settings: &[&str]) -> [Self; 2] {
-        [Self::sidecar(app, settings).await, Self::whole_path(app, settings).await]
+    /// The sidecar alone, `tidegate run`, and the three programs. The first request through either
+    /// of the last two is a cold start.
+    pub async fn all(app: SocketAddr, settings: &[&str]) -> [Self; 3] {
+        let (sidecar, whole, separate) = tokio::join!(
+            Self::sidecar(app, settings),
+            Self::whole_path(app, settings),
+            Self::separate(app, settings)
+        );
+        [sidecar, whole, separate]
+    }
+
+    async fn separate(app: SocketAddr, settings: &[&str]) -> Self {
+        let (yard, [address, admin, link]) = (Yard::default(), [(); 3].map(|()| free_address()));
+        let settings = settings.join(", ").replace('=', ": ");
+        let service =
+            format!("app: {{command: APP --relay {app}, settings: {{max-scale: 1, {settings}}}}}");
+        let mut command = Command::new(binary("autoscaler"));
+        command
+            .arg(yard.write("t.yaml", Tidegate::file(address, admin, &service)))
+            .arg(format!("--link={link}"));
+        let autoscaler = Process::listening(&mut command, admin).await;
+        let mut command = Command::new(binary("activator"));
+        command.args([format!("--listen={address}"), format!("--autoscaler={link}")]);
+        let process = Process::listening(&mut command, address).await;
+        Self { name: "three programs", address, process, _autoscaler: Some((autoscaler, yard)) }
     }
 
     pub async fn sidecar(app: SocketAddr, settings: &[&str]) -> Self {
@@ -88,7 +111,12 @@ impl Front {
         command.args([format!("--upstream={app}"), format!("--listen={address}")]);
         command
             .args(settings.iter().map(|it| format!("--{}", it.trim_start_matches("container-"))));
-        Self { name: "sidecar", address, process: Process::listening(&mut command, address).await }
+        Self {
+            name: "sidecar",
+            address,
+            process: Process::listening(&mut command, address).await,
+            _autoscaler: None,
+        }
     }
 
     pub async fn whole_path(app: SocketAddr, settings: &[&str]) -> Self {
@@ -98,9 +126,10 @@ impl Front {
         command.args(settings.map(|setting| format!("--set={setting}")));
         command.arg(binary("test-app")).arg(format!("--relay={app}"));
         Self {
-            name: "whole path",
+            name: "tidegate run",
             address,
             process: Process::listening(&mut command, address).await,
+            _autoscaler: None,
         }
     }
 }

@@ -20,7 +20,7 @@ use http_body::{Body as _, Frame, SizeHint};
 use hyper::{body::Incoming, server::conn::http1::Builder, service::service_fn};
 use hyper_util::rt::TokioIo;
 use tokio::{
-    io::{AsyncReadExt, AsyncWriteExt},
+    io::AsyncWriteExt,
     time::{Instant, Sleep, sleep, timeout},
 };
 use tokio_util::sync::CancellationToken;
@@ -58,6 +58,7 @@ pub(super) async fn serve<H: Handler>(
     let mut connection = Builder::new()
         .max_headers(limits::FIELDS)
         .max_buf_size(limits::HEAD_SIZE + 1)
+        .max_header_size(limits::HEAD_SIZE + 1)
         .header_read_timeout(None)
         .title_case_headers(true)
         .auto_date_header(false)
@@ -97,7 +98,7 @@ fn adopt(request: http::Request<Incoming>, wire: &Wire, peer: &Arc<Peer>) -> Req
     let (mut head, body) = request.into_parts();
     let hidden = {
         let mut state = wire.lock();
-        state.enter(Phase::Handling { has_body: !body.is_end_stream() });
+        state.phase = Phase::Handling;
         mem::take(&mut state.screen.hidden)
     };
     let caller = match head.version {
@@ -134,10 +135,14 @@ async fn answer(request: Request, handler: &impl Handler, wire: &Wire) -> http::
     http::Response::from_parts(head, Reply { body, wire: wire.clone(), is_chunked, last: None })
 }
 
-/// hyper notices a close only when it reads, and it does not read while an upload waits.
+/// hyper notices a close only when it reads, and it does not read while an upload is backed up.
+fn is_unwatched(state: &State) -> bool {
+    !state.is_listening
+        && matches!(state.phase, Phase::Handling | Phase::Replying { written: false, .. })
+}
+
 fn has_left(state: &State) -> bool {
-    matches!(state.phase, Phase::Handling { has_body: true })
-        && state.stream.as_ref().is_some_and(Stream::peer_has_closed)
+    is_unwatched(state) && state.stream.as_ref().is_some_and(Stream::peer_has_closed)
 }
 
 /// Ready when the current phase has run out of time. A reply's timers are kept here because hyper
@@ -149,18 +154,20 @@ fn poll_expiry(
     cx: &mut Context<'_>,
 ) -> Poll<()> {
     loop {
-        let (deadline, timer) = match state.phase {
-            Phase::Idle => (state.since + limits::KEEP_ALIVE, None),
-            Phase::Head => match stopped_at {
-                Some(stopped_at) => (stopped_at + LAST_CALL, None),
-                None => (state.since + limits::HEAD_TIME, None),
-            },
-            Phase::Handling { has_body: true } => (Instant::now() + PRESENCE_CHECK, None),
-            Phase::Handling { has_body: false } => return Poll::Pending,
-            Phase::Replying { timers, .. } => match timers.deadline(state.since) {
-                Some((deadline, timer)) => (deadline, Some(timer)),
-                None => return Poll::Pending,
-            },
+        let untimed = |deadline| Some((deadline, None));
+        let due = match state.phase {
+            Phase::Idle => untimed(state.since + limits::KEEP_ALIVE),
+            Phase::Head => {
+                untimed(stopped_at.map_or(state.since + limits::HEAD_TIME, |at| at + LAST_CALL))
+            }
+            Phase::Handling => None,
+            Phase::Replying { timers, .. } => {
+                timers.deadline(state.since).map(|(at, timer)| (at, Some(timer)))
+            }
+        };
+        let check = is_unwatched(state).then(|| (Instant::now() + PRESENCE_CHECK, None));
+        let Some((deadline, timer)) = due.into_iter().chain(check).min() else {
+            return Poll::Pending;
         };
         // An alarm that is too early is left alone: resetting it for each request costs more.
         if deadline < alarm.deadline() {
@@ -188,7 +195,7 @@ fn finish(wire: &Wire, is_clean: bool) -> Option<Pin<Box<dyn Future<Output = ()>
         return Some(crate::tunnel::run(stream, body).boxed());
     }
     let refusal = match state.phase {
-        Phase::Idle | Phase::Head | Phase::Handling { .. } => state.refusal,
+        Phase::Idle | Phase::Head | Phase::Handling => state.refusal,
         Phase::Replying { ends_by_close: true, .. } if !is_clean => {
             stream.reset_on_close();
             return None;
@@ -197,18 +204,14 @@ fn finish(wire: &Wire, is_clean: bool) -> Option<Pin<Box<dyn Future<Output = ()>
     };
     let may_send_more = state.screen.is_in_body() || !state.held.is_empty();
     let lingers = refusal.is_some() || (is_clean && (may_send_more || stream.is_tls()));
-    lingers.then(|| timeout(LINGER.0, linger(stream, refusal)).map(drop).boxed())
+    lingers.then(|| timeout(LINGER.0, close(stream, refusal)).map(drop).boxed())
 }
 
-/// Closing with bytes unread would reset the connection, and the caller could lose the reply.
-async fn linger(mut stream: Stream, refusal: Option<Refusal>) -> io::Result<()> {
+async fn close(mut stream: Stream, refusal: Option<Refusal>) -> io::Result<()> {
     if let Some(refusal) = refusal {
         stream.write_all(refusal.reply().as_bytes()).await?;
     }
-    stream.shutdown().await?;
-    let mut discarded = vec![0; 16 << 10];
-    while timeout(LINGER.1, stream.read(&mut discarded)).await?? > 0 {}
-    Ok(())
+    stream.linger(LINGER.1).await
 }
 
 /// A reply's body on its way into hyper.

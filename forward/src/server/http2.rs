@@ -27,7 +27,8 @@ use super::{Handler, LAST_CALL, screen::Refusal};
 use crate::{
     Request, Response,
     body::Source,
-    caller::{Caller, Peer},
+    caller::{Caller, Peer, Responder},
+    inbox::Inbox,
     limits,
     pipe::pipe,
     stream::Stream,
@@ -35,42 +36,68 @@ use crate::{
     upload::Upload,
 };
 
+/// A caller sends window updates for as long as it is reading the last replies.
+const LINGER: (Duration, Duration) = (Duration::from_mins(10), Duration::from_secs(30));
+
 pub(super) async fn serve<H: Handler>(
-    stream: Stream,
+    mut stream: Stream,
     peer: Arc<Peer>,
     handler: Arc<H>,
     stop: CancellationToken,
 ) {
+    if accept_streams(&mut stream, peer, handler, stop).await == Closer::We {
+        _ = timeout(LINGER.0, stream.linger(LINGER.1)).await;
+    }
+}
+
+#[derive(PartialEq)]
+enum Closer {
+    We,
+    /// Or one that is not listening.
+    Caller,
+}
+
+async fn accept_streams<H: Handler>(
+    stream: &mut Stream,
+    peer: Arc<Peer>,
+    handler: Arc<H>,
+    stop: CancellationToken,
+) -> Closer {
     let handshake = Builder::new()
         .max_concurrent_streams(limits::STREAMS)
-        .initial_window_size(limits::STREAM_WINDOW)
+        .initial_window_size(limits::REQUEST_WINDOW)
         .initial_connection_window_size(limits::CONNECTION_WINDOW)
         .max_header_list_size(limits::HEAD_SIZE as u32)
-        .max_frame_size(limits::FRAME_SIZE)
-        .max_send_buffer_size(limits::STREAM_WINDOW as usize)
+        .max_send_buffer_size(limits::REPLY_WINDOW as usize)
         // One connection from a proxy carries many callers, and all of them may leave at once.
         .max_pending_accept_reset_streams(limits::STREAMS as usize)
         .max_concurrent_reset_streams(limits::STREAMS as usize)
         .handshake(stream);
-    let Ok(Ok(mut connection)) = timeout(limits::HEAD_TIME, handshake).await else { return };
+    let Ok(Ok(mut connection)) = timeout(limits::HEAD_TIME, handshake).await else {
+        return Closer::Caller;
+    };
 
     let (mut stopped, mut alarm) = (pin!(stop.cancelled().fuse()), pin!(sleep(limits::KEEP_ALIVE)));
-    let (mut closing, mut was_used) = (false, false);
+    let (mut closing, mut was_used, mut has_served) = (false, false, false);
     poll_fn(|cx| {
         loop {
             while let Poll::Ready(accepted) = connection.poll_accept(cx) {
-                let Some(Ok((request, respond))) = accepted else { return Poll::Ready(()) };
+                let Some(Ok((request, respond))) = accepted else {
+                    return Poll::Ready(if closing { Closer::We } else { Closer::Caller });
+                };
                 was_used = true;
                 tokio::spawn(answer(request, respond, peer.clone(), handler.clone()));
             }
             if closing || stopped.as_mut().poll(cx).is_pending() {
                 ready!(alarm.as_mut().poll(cx));
                 if connection.has_streams() | std::mem::take(&mut was_used) {
+                    has_served |= closing;
                     alarm.set(sleep(patience(closing)));
                     continue;
                 }
                 if closing {
-                    return Poll::Ready(());
+                    // A caller who is slow to read has not seen the goodbye yet.
+                    return Poll::Ready(if has_served { Closer::We } else { Closer::Caller });
                 }
             }
             closing = true;
@@ -78,7 +105,7 @@ pub(super) async fn serve<H: Handler>(
             alarm.set(sleep(patience(closing)));
         }
     })
-    .await;
+    .await
 }
 
 /// How long a connection may go without a stream.
@@ -92,21 +119,25 @@ async fn answer<H: Handler>(
     peer: Arc<Peer>,
     handler: Arc<H>,
 ) {
-    let respond = Arc::new(Mutex::new(respond));
+    let respond = Arc::new(Mutex::new(Responder { stream: respond, informed: None }));
     let (head, body) = request.into_parts();
-    let (method, upload) = (head.method.clone(), Upload::new(Source::Http2(body)));
+    let (method, upload) = (head.method.clone(), Upload::new(Source::Http2(Inbox::new(body))));
     let mut request = Request::new(head, upload.clone(), Caller::Http2(respond.clone()));
     request.peer = Some(peer);
 
     let response = tokio::select! {
-        biased;
-        _ = poll_fn(|cx| respond.lock().poll_reset(cx)) => return,
-        response = async {
-            match method {
-                Method::CONNECT => refuse(Refusal::CONNECT),
-                _ => handler.handle(request).await,
-            }
-        } => response,
+            biased;
+            _ = poll_fn(|cx| respond.lock().stream.poll_reset(cx)) => return,
+            response = async {
+                match method {
+                    Method::CONNECT => refuse(Refusal::CONNECT),
+                    _ => handler.handle(request).await,
+                }
+            } => response,
+    never = poll_fn(|cx| {
+    upload.gather_while_queued(cx);
+    Poll::Pending
+    }) => never,
     };
     upload.stop_recording();
 
@@ -115,7 +146,8 @@ async fn answer<H: Handler>(
         head.headers.insert(CONTENT_LENGTH, length.into());
     }
     let is_bodiless = body.is_end_stream() || method == Method::HEAD;
-    let sent = respond.lock().send_response(http::Response::from_parts(head, ()), is_bodiless);
+    let sent =
+        respond.lock().stream.send_response(http::Response::from_parts(head, ()), is_bodiless);
     let (Ok(sink), false) = (sent, is_bodiless) else { return };
 
     let (timers, progress) = (body.timers, Mutex::new(Instant::now()));
@@ -125,7 +157,7 @@ async fn answer<H: Handler>(
         () = pipe(&mut body, sink, || *progress.lock() = Instant::now()) => return,
         timer = expiry(|| timers.deadline(upload.progress(*progress.lock()))) => timer,
     };
-    respond.lock().send_reset(h2::Reason::CANCEL);
+    respond.lock().stream.send_reset(h2::Reason::CANCEL);
     body.time_out(expired);
 }
 

@@ -11,6 +11,8 @@ use http::StatusCode;
 use super::chunks::Chunks;
 use crate::limits::{FIELDS, HEAD_SIZE, TARGET_SIZE};
 
+const FEW_FIELDS: usize = 64;
+
 /// Lets one request through at a time.
 #[derive(Debug, Default)]
 pub(super) struct Screen {
@@ -88,8 +90,16 @@ impl Screen {
 
     fn inspect(&mut self, head: &mut [u8]) -> Result<Part, Refusal> {
         self.hidden = Hidden { target: hide_target(head)?, expects_continue: false };
+        // A field takes at least three bytes, and room for all that are allowed is 32 KiB of stack.
+        match head.len() < 3 * FEW_FIELDS || memchr::memchr_iter(b'\n', head).count() < FEW_FIELDS {
+            true => self.parse::<FEW_FIELDS>(head),
+            false => self.parse::<FIELDS>(head),
+        }
+    }
 
-        let mut space = [const { MaybeUninit::uninit() }; FIELDS];
+    #[inline(never)]
+    fn parse<const ROOM: usize>(&mut self, head: &mut [u8]) -> Result<Part, Refusal> {
+        let mut space = [const { MaybeUninit::uninit() }; ROOM];
         let mut request = httparse::Request::new(&mut []);
         match request.parse_with_uninit_headers(head, &mut space) {
             Ok(httparse::Status::Complete(length)) if length == head.len() => {}
@@ -135,12 +145,25 @@ fn hide_target(head: &mut [u8]) -> Result<Option<Bytes>, Refusal> {
     let is_awkward = |byte: &u8| matches!(byte, b'"' | b'#' | b'<' | b'>' | b'`' | 0x80..);
     let start = memchr::memchr(b' ', head).map_or(head.len(), |space| space + 1);
     let length = memchr::memchr2(b' ', b'\n', &head[start..]).unwrap_or(0);
+    let is_connect = head[..start].ends_with(b"CONNECT ");
     let target = &mut head[start..start + length];
     if length > TARGET_SIZE {
         let status = StatusCode::URI_TOO_LONG;
         return Err(Refusal { status, ..too_large("request target too long") });
     }
-    if !target.starts_with(b"/") || !target.iter().any(is_awkward) {
+    let scheme = |target: &[u8]| target.windows(3).take(6).position(|it| it == b"://");
+    let target = match &*target {
+        [b'/', ..] | b"*" => target,
+        absolute if let Some(scheme) = scheme(absolute) => {
+            let path =
+                memchr::memchr(b'/', &target[scheme + 3..]).map_or(length, |at| at + scheme + 3);
+            &mut target[path..]
+        }
+        // `http::Uri` would take it for a host.
+        _ if is_connect => return Err(Refusal::CONNECT),
+        _ => return Err(bad("malformed request target")),
+    };
+    if !target.iter().any(is_awkward) {
         return Ok(None);
     }
     let original = Bytes::copy_from_slice(target);
@@ -253,6 +276,7 @@ mod tests {
             (format!("GET /{} HTTP/1.0\r\n\r\n", "a".repeat(TARGET_SIZE)), 414),
             ("POST / HTTP/1.0\r\nTransfer-Encoding: chunked\r\n\r\n".into(), 400),
             ("GET / HTTP/1.1\r\n\r\n".into(), 400),
+            ("GET b HTTP/1.1\r\nHost: a\r\n\r\n".into(), 400),
             ("CONNECT a:1 HTTP/1.1\r\nHost: a\r\n\r\n".into(), 405),
             ("\x16\x03\x01".into(), 400),
         ] {

@@ -40,6 +40,9 @@ pub(crate) struct State {
     /// Bytes that hyper has not got yet. The first `admitted` have passed the screen.
     pub(super) held: BytesMut,
     admitted: usize,
+    /// Whether hyper is waiting on the socket, and so would notice a close.
+    pub(super) is_listening: bool,
+    pub(crate) informed: Option<Instant>,
     pub(super) refusal: Option<Refusal>,
     pub(super) expired: Option<Timer>,
     /// A 101 whose tunnel starts when hyper is done.
@@ -57,9 +60,7 @@ pub(crate) struct State {
 pub(super) enum Phase {
     Idle,
     Head,
-    Handling {
-        has_body: bool,
-    },
+    Handling,
     /// `written` is set once hyper has the whole reply.
     Replying {
         timers: BodyTimers,
@@ -77,6 +78,8 @@ impl Wire {
             since: Instant::now(),
             held: BytesMut::new(),
             admitted: 0,
+            is_listening: false,
+            informed: None,
             refusal: None,
             expired: None,
             upgrade: None,
@@ -99,9 +102,10 @@ impl State {
     }
 
     pub(crate) fn inform(&mut self, status: StatusCode, headers: &HeaderMap) {
-        if matches!(self.phase, Phase::Handling { .. }) && self.outbox.len() < OUTBOX_SIZE {
+        if matches!(self.phase, Phase::Handling) && self.outbox.len() < OUTBOX_SIZE {
             let reason = status.canonical_reason().unwrap_or_default();
             self.post(&format!("HTTP/1.1 {} {reason}", status.as_str()), headers);
+            self.informed = Some(Instant::now());
             self.task.wake_by_ref();
         }
     }
@@ -130,6 +134,7 @@ impl State {
 
     fn poll_read(&mut self, cx: &mut Context<'_>, out: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
         let start = out.filled().len();
+        self.is_listening = false;
         loop {
             self.reopen();
             if self.admitted == 0 && !self.held.is_empty() {
@@ -151,7 +156,10 @@ impl State {
             }
 
             // Mostly a whole request arrives at once, and is screened where it lands.
-            ready!(attached(&mut self.stream)?.poll_read(cx, out))?;
+            if attached(&mut self.stream)?.poll_read(cx, out)?.is_pending() {
+                self.is_listening = true;
+                return Poll::Pending;
+            }
             let read = &mut out.filled_mut()[start..];
             if read.is_empty() {
                 return Poll::Ready(Ok(()));

@@ -9,10 +9,7 @@ use std::{
     time::Duration,
 };
 
-use http::{
-    StatusCode, Version,
-    header::{CONNECTION, HOST, UPGRADE},
-};
+use http::{StatusCode, Version, header::HOST};
 use hyper::{body::Incoming, client::conn::http1 as client};
 use hyper_util::rt::TokioIo;
 use parking_lot::Mutex;
@@ -81,9 +78,11 @@ impl Pool {
         let reply = connection.exchange(dialer, request, is_reused).await?;
         let (mut head, incoming) = reply.into_parts();
         let is_upgrade = head.status == StatusCode::SWITCHING_PROTOCOLS;
-        let stays_open = head.version == Version::HTTP_11
-            && !headers::has_token(&head.headers, &CONNECTION, "close");
-        headers::strip(&mut head.headers, is_upgrade);
+        let found = headers::strip(&mut head.headers, is_upgrade);
+        let stays_open = head.version == Version::HTTP_11 && !found.closes;
+        if found.has_odd_coding {
+            return Err(Error::Unanswered("unsupported Transfer-Encoding".into()).into());
+        }
 
         let body = if is_upgrade {
             Box::pin(connection.into_tunnel(request)).await?
@@ -141,6 +140,7 @@ impl Pool {
         if connection.driver.is_done || !connection.sender.is_ready() {
             return;
         }
+        connection.exchange.lock().written = 0;
         let (mut idle, expiry) = (self.idle.lock(), Instant::now() + self.keep_idle);
         idle.connections.push_back((expiry, connection));
         // There is no runtime while the process is ending.
@@ -176,7 +176,9 @@ impl Connection {
         let (sender, inner) = client::Builder::new()
             .max_headers(limits::FIELDS)
             .max_buf_size(limits::HEAD_SIZE)
+            .max_header_size(limits::HEAD_SIZE)
             .title_case_headers(true)
+            .ignore_invalid_headers_in_responses(true)
             .allow_spaces_after_header_name_in_responses(true)
             .allow_obsolete_multiline_headers_in_responses(true)
             .handshake(TokioIo::new(line))
@@ -214,7 +216,7 @@ impl Connection {
         });
         reply.await.map_err(|error| {
             let (exchange, cause) = (self.exchange.lock(), cause(&error));
-            match (exchange.wrote, exchange.heard) {
+            match (exchange.written > 0, exchange.heard) {
                 (false, _) => Failure::Unread(cause),
                 (true, false) if is_reused => Failure::Stale(cause),
                 (true, _) => Error::Unanswered(cause).into(),
@@ -238,7 +240,7 @@ impl Connection {
 
     async fn into_tunnel(mut self: Box<Self>, request: &Request) -> Result<Body, Error> {
         let unasked = || Error::Unanswered("the app switched protocols unasked".into());
-        if !request.headers().contains_key(UPGRADE) {
+        if !request.is_upgrade() {
             return Err(unasked());
         }
         poll_fn(|cx| {
@@ -246,12 +248,24 @@ impl Connection {
             if self.driver.is_done { Poll::Ready(()) } else { Poll::Pending }
         })
         .await;
-        let parts = self.driver.inner.ok_or_else(unasked)?.into_parts();
+        let parts = self.driver.inner.take().ok_or_else(unasked)?.into_parts();
         let mut stream = parts.io.into_inner().stream;
         stream.put_back(parts.read_buf);
         let mut body = Body::default();
         body.tunnel = Some(Box::new(stream));
         Ok(body)
+    }
+}
+
+/// A plain close would wait behind the part of a large upload that the server has not read, and so
+/// would not tell it that the request is off.
+impl Drop for Connection {
+    fn drop(&mut self) {
+        if self.exchange.lock().written > limits::REPLAY_SIZE
+            && let Some(inner) = self.driver.inner.take()
+        {
+            inner.into_parts().io.inner().stream.reset_on_close();
+        }
     }
 }
 

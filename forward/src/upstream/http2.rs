@@ -25,7 +25,8 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::{Failure, Lease, dial::Dialer};
 use crate::{
-    Body, Error, Request, Response, body::Source, error::cause, limits, pipe::pipe, stream::Stream,
+    Body, Error, Request, Response, body::Source, error::cause, inbox::Inbox, limits, pipe::pipe,
+    stream::Stream,
 };
 
 /// As many connections as the server's limit on streams makes necessary.
@@ -99,7 +100,7 @@ impl Pool {
         crate::headers::strip(&mut head.headers, false);
         let _uploader = uploader.map(|uploader| AbortOnDropHandle::new(tokio::spawn(uploader)));
         let lease = Lease::Stream(Claim { connection, _uploader });
-        Ok(Response::from_parts(head, Body::new(Source::Http2(body), lease)))
+        Ok(Response::from_parts(head, Body::new(Source::Http2(Inbox::new(body)), lease)))
     }
 
     fn claim(&self) -> Option<Arc<Connection>> {
@@ -167,11 +168,10 @@ impl Drop for Claim {
 async fn handshake(stream: Stream) -> Option<(SendRequest<Bytes>, h2::client::Connection<Stream>)> {
     let (sender, mut driver) = Builder::new()
         .enable_push(false)
-        .initial_window_size(limits::STREAM_WINDOW)
+        .initial_window_size(limits::REPLY_WINDOW)
         .initial_connection_window_size(limits::CONNECTION_WINDOW)
         .max_header_list_size(limits::HEAD_SIZE as u32)
-        .max_frame_size(limits::FRAME_SIZE)
-        .max_send_buffer_size(limits::STREAM_WINDOW as usize)
+        .max_send_buffer_size(limits::REPLY_WINDOW as usize)
         .max_concurrent_reset_streams(limits::STREAMS as usize)
         .max_local_error_reset_streams(None)
         .handshake(stream)

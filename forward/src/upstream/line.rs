@@ -26,7 +26,7 @@ pub(super) struct Exchange {
     pub(super) look_first: bool,
     /// Sent in place of as many of hyper's first bytes, to restore a target that it cannot hold.
     pub(super) opening: Bytes,
-    pub(super) wrote: bool,
+    pub(super) written: usize,
     pub(super) heard: bool,
     /// The latest write did not go through.
     pub(super) blocked: bool,
@@ -52,13 +52,14 @@ impl Line {
             Ok(count) => count,
             // A server may reply and close without reading it all. The read side, which the close
             // wakes, finds that reply or fails in turn.
-            Err(_) if exchange.wrote => return Poll::Pending,
+            Err(_) if exchange.written > 0 => return Poll::Pending,
             Err(error) => return Poll::Ready(Err(error)),
         };
         if !exchange.opening.is_empty() {
             exchange.opening.advance(count);
         }
-        (exchange.wrote, exchange.blocked) = (true, false);
+        exchange.written = exchange.written.saturating_add(count);
+        exchange.blocked = false;
         Poll::Ready(Ok(count))
     }
 }

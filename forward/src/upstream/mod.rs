@@ -92,7 +92,10 @@ impl Upstream {
         started: Instant,
     ) -> Result<Response, Error> {
         let sent = Instant::now();
-        let deadline = || timeouts.head_deadline(started, request.upload.progress(sent));
+        let deadline = || {
+            let informed = request.caller.informed().map_or(sent, |at| at.max(sent));
+            timeouts.head_deadline(started, request.upload.progress(informed))
+        };
         let mut response = tokio::select! {
             biased;
             response = self.send_safely(request, sent) => response?,

@@ -106,7 +106,8 @@ impl HttpGet {
 /// redirect to anywhere else.
 fn local_path(location: &HeaderValue, host: &str, from: &PathAndQuery) -> Option<PathAndQuery> {
     let location = location.to_str().ok()?;
-    if location.contains("://") || location.starts_with("//") {
+    let before_path = location.split(['/', '?', '#']).next()?;
+    if before_path.ends_with(':') || location.starts_with("//") {
         let uri: Uri = format!("http://{}", location.split_once("//")?.1).parse().ok()?;
         return uri
             .path_and_query()
@@ -166,6 +167,7 @@ mod tests {
         for (location, expected) in [
             ("/up?x=1", Some("/up?x=1")),
             ("up", Some("/health/up")),
+            ("/in?next=http://127.0.0.1:80/", Some("/in?next=http://127.0.0.1:80/")),
             ("http://127.0.0.1:80/up", Some("/up")),
             ("//other.example/up", None),
             ("https://other.example/up", None),

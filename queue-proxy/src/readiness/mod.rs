@@ -30,6 +30,7 @@ const LONGEST_PAUSE: Duration = Duration::from_millis(50);
 
 /// All of a pod's probes.
 pub(crate) struct Readiness {
+    name: Arc<str>,
     probes: Arc<[(Probe, AtomicU32)]>,
     running: Mutex<Option<WeakShared<BoxFuture<'static, bool>>>>,
 }
@@ -44,9 +45,9 @@ pub(crate) struct Probe {
 }
 
 impl Readiness {
-    pub(crate) fn new(probes: Vec<Probe>) -> Self {
+    pub(crate) fn new(name: &str, probes: Vec<Probe>) -> Self {
         let probes = probes.into_iter().map(|probe| (probe, AtomicU32::new(0))).collect();
-        Self { probes, running: Mutex::default() }
+        Self { name: name.into(), probes, running: Mutex::default() }
     }
 
     /// Whether every probe passes. Callers who arrive during a run share its result.
@@ -55,12 +56,12 @@ impl Readiness {
             let mut running = self.running.lock();
             let current = running.as_ref().and_then(WeakShared::upgrade);
             let run = current.filter(|run| run.peek().is_none()).unwrap_or_else(|| {
-                let probes = self.probes.clone();
+                let (name, probes) = (self.name.clone(), self.probes.clone());
                 let all = async move {
                     let runs = probes.iter().map(|(probe, streak)| probe.run(streak));
                     let outcome = try_join_all(runs).await;
                     outcome
-                        .inspect_err(|cause| tracing::info!("the app is not ready: {cause}"))
+                        .inspect_err(|cause| tracing::info!("{name} is not ready: {cause}"))
                         .is_ok()
                 };
                 all.boxed().shared()

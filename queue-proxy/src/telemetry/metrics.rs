@@ -12,7 +12,7 @@ use tidegate_proto::header;
 use tokio::time::Instant;
 
 use super::Entry;
-use crate::{config::Config, limit::Limit, sidecar::is_set};
+use crate::{config::Config, limit::Limit, marks::Marks};
 
 const SECONDS: &[f64] =
     &[0.005, 0.01, 0.025, 0.05, 0.075, 0.1, 0.25, 0.5, 0.75, 1.0, 2.5, 5.0, 7.5, 10.0];
@@ -109,8 +109,8 @@ impl Metrics {
         Ok(Self { registry, app: config.app, server, client, invocation, depth, series })
     }
 
-    pub(super) fn series(&self, request: &Request) -> Arc<Series> {
-        let mut kind = Kind::of(request);
+    pub(super) fn series(&self, request: &Request, marks: Marks) -> Arc<Series> {
+        let mut kind = Kind::of(request, marks);
         let mut all = self.series.lock();
         let find = |all: &[Arc<Series>], kind: &Kind<&str>| {
             all.iter().find(|series| series.kind.matches(kind)).cloned()
@@ -174,10 +174,11 @@ impl Metrics {
 }
 
 impl<'a> Kind<&'a str> {
-    fn of(request: &'a Request) -> Self {
-        let field = |name| request.headers().get(name).and_then(|value| value.to_str().ok());
-        let tag = match field(&header::ROUTE_TAG).filter(|tag| !tag.is_empty()) {
-            None if is_set(request, &header::DEFAULT_ROUTE) => "kn:default",
+    fn of(request: &'a Request, marks: Marks) -> Self {
+        let routing = marks.routing.then(|| request.headers());
+        let field = |name| routing?.get(name)?.to_str().ok().filter(|value| !value.is_empty());
+        let tag = match field(&header::ROUTE_TAG) {
+            None if field(&header::DEFAULT_ROUTE).is_some() => "kn:default",
             None => "kn:disabled",
             Some(_) if field(&header::DEFAULT_ROUTE) == Some("true") => "kn:undefined",
             Some(tag) => tag,

@@ -5,14 +5,14 @@ mod metrics;
 
 use std::sync::Arc;
 
-use http::{StatusCode, header::USER_AGENT};
+use http::StatusCode;
 use tidegate_forward::{Body, Handler, Queue, Request, Response, text};
-use tidegate_proto::{header, probe};
+
 use tokio::time::Instant;
 
 pub(crate) use self::log::is_default_template;
 use self::{log::Log, metrics::Metrics};
-use crate::{config::Config, limit::Limit, sidecar::is_set};
+use crate::{config::Config, limit::Limit, marks::Marks};
 
 pub(crate) struct Telemetry {
     metrics: Option<Metrics>,
@@ -20,6 +20,7 @@ pub(crate) struct Telemetry {
 }
 
 /// One request's entry, which is filed when it is dropped. It is empty if nothing is recorded.
+#[derive(Default)]
 pub(crate) struct Record(Option<Box<Entry>>);
 
 struct Entry {
@@ -42,14 +43,18 @@ impl Telemetry {
         })
     }
 
-    pub(crate) fn begin(self: &Arc<Self>, request: &Request) -> Record {
+    pub(crate) fn begin(self: &Arc<Self>, request: &Request, marks: Marks) -> Record {
         if self.metrics.is_none() && self.log.is_none() {
             return Record(None);
         }
-        let is_probe = is_probe(request);
+        let is_probe = marks.is_probe();
         Record(Some(Box::new(Entry {
             telemetry: self.clone(),
-            series: self.metrics.as_ref().filter(|_| !is_probe).map(|all| all.series(request)),
+            series: self
+                .metrics
+                .as_ref()
+                .filter(|_| !is_probe)
+                .map(|all| all.series(request, marks)),
             line: self.log.as_ref().and_then(|log| log.begin(request, is_probe)),
             uploaded: Box::new(request.upload_counter()),
             arrived: Instant::now(),
@@ -78,9 +83,9 @@ impl Handler for Telemetry {
 }
 
 impl Record {
-    pub(crate) fn admitted(&mut self, queue: &Queue<Limit>) {
+    pub(crate) fn admitted(&mut self, at: Instant, queue: &Queue<Limit>) {
         let Some(entry) = &mut self.0 else { return };
-        entry.admitted = Some(Instant::now());
+        entry.admitted = Some(at);
         if let Some(metrics) = &entry.telemetry.metrics {
             queue.inspect(|limit, waiting| metrics.sample_depth(limit, waiting));
         }
@@ -113,11 +118,4 @@ impl Drop for Entry {
             log.write(line, self.status, self.size, now - self.arrived);
         }
     }
-}
-
-fn is_probe(request: &Request) -> bool {
-    let agent = request.headers().get(USER_AGENT);
-    agent.is_some_and(|agent| agent.as_bytes().starts_with(probe::KUBELET_AGENT.as_bytes()))
-        || is_set(request, &header::KUBELET_PROBE)
-        || is_set(request, &header::NETWORK_PROBE)
 }

@@ -26,7 +26,12 @@ pub(super) struct Group {
 impl Group {
     pub(super) fn spawn(mut command: Command, keeper: &Arc<Keeper>) -> io::Result<Self> {
         keeper.ensure_running()?;
-        let leader = command.stdin(Stdio::null()).process_group(0).spawn()?;
+        let leader = command.stdin(Stdio::null()).process_group(0).spawn().map_err(|error| {
+            let program = command.as_std().get_program().display();
+            let hint =
+                if error.kind() == io::ErrorKind::NotFound { "; check its #! line" } else { "" };
+            io::Error::new(error.kind(), format!("cannot run {program}: {error}{hint}"))
+        })?;
         let id = leader.id().and_then(|id| Pid::from_raw(id.try_into().ok()?));
         let id = id.ok_or_else(|| io::Error::other("the child has no process id"))?;
         keeper.add(id);

@@ -6,7 +6,9 @@ mod logs;
 mod ports;
 mod sidecar;
 
-use std::{future::pending, io, net::SocketAddr, process::Stdio, sync::Arc, time::Duration};
+use std::{
+    future::pending, io, net::SocketAddr, pin::pin, process::Stdio, sync::Arc, time::Duration,
+};
 
 use futures_util::FutureExt;
 use http::StatusCode;
@@ -15,13 +17,17 @@ use tokio::{
     process::Command,
     sync::mpsc,
     task::JoinSet,
-    time::{Instant, sleep},
+    time::{Instant, sleep, timeout},
 };
+use tracing::warn;
 
 pub use self::sidecar::{SidecarOrder, Sidecars};
 use self::{group::Group, keeper::Keeper, logs::Logs, ports::Port};
 use super::{Endpoints, Failure, Order, Platform, Progress};
 use crate::{client::Client, config::Program, control::Event};
+
+/// A start this slow may be an app that listens on some other port.
+const SLOW_START: Duration = Duration::from_secs(10);
 
 pub(crate) struct Processes {
     shared: Arc<Shared>,
@@ -42,7 +48,8 @@ struct Running {
     logs: Logs,
     sidecar: futures_util::future::Fuse<sidecar::Running>,
     endpoints: Endpoints,
-    _ports: [Port; 3],
+    /// The app's, and the sidecar's two.
+    ports: [Port; 3],
 }
 
 impl Processes {
@@ -73,9 +80,13 @@ async fn live(shared: Arc<Shared>, mut order: Order) {
         }
         Ok(mut running) => {
             report(Progress::Placed(running.endpoints)).await;
-            let traffic = running.endpoints.traffic;
+            let (traffic, port) = (running.endpoints.traffic, running.ports[0].address().port());
             let announce = async {
-                until_ready(&shared.client, traffic).await;
+                let mut ready = pin!(until_ready(&shared.client, traffic));
+                if timeout(SLOW_START, &mut ready).await.is_err() {
+                    warn!("{id} is not ready after {SLOW_START:?}; its $PORT is {port}");
+                    ready.await;
+                }
                 report(Progress::Ready).await;
                 pending().await
             };
@@ -118,7 +129,7 @@ impl Running {
         let mut app = Group::spawn(command(&order.program, app.port())?, &shared.keeper)?;
         let logs = Logs::relay(&order.id, &mut app.leader);
         let endpoints = Endpoints { traffic, stats };
-        Ok(Self { app, logs, sidecar: sidecar.fuse(), endpoints, _ports: ports })
+        Ok(Self { app, logs, sidecar: sidecar.fuse(), endpoints, ports })
     }
 
     async fn failure(&mut self) -> Failure {
