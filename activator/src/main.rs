@@ -6,7 +6,7 @@ use anyhow::bail;
 use clap::Parser;
 use tidegate_activator::Activator;
 use tidegate_forward::{
-    Listener,
+    Listener, logs,
     runtime::{self, StopSignals},
 };
 use tidegate_proto::port::parse_address;
@@ -43,7 +43,7 @@ fn main() -> ExitCode {
 }
 
 async fn serve(flags: Flags) -> anyhow::Result<()> {
-    runtime::prepare(flags.log_level);
+    logs::start_without_thread(flags.log_level);
     let mut signals = StopSignals::catch()?;
     let listener = Listener::bind(flags.listen)?;
     info!("listening on {}", listener.address());

@@ -5,7 +5,10 @@ use std::{net::SocketAddr, path::PathBuf, process::ExitCode, time::Duration};
 use anyhow::{Context, bail};
 use clap::Parser;
 use tidegate_autoscaler::{Autoscaler, Config, Handle, Sidecars, bind};
-use tidegate_forward::runtime::{self, StopSignals};
+use tidegate_forward::{
+    logs,
+    runtime::{self, StopSignals},
+};
 use tidegate_proto::port::parse_address;
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
@@ -33,7 +36,7 @@ fn main() -> ExitCode {
 }
 
 async fn serve(flags: Flags) -> anyhow::Result<()> {
-    runtime::prepare(flags.log_level);
+    logs::start(flags.log_level);
     let config = Config::load(&flags.file)?;
     let sidecars = Sidecars::program(find_queue_proxy(flags.queue_proxy)?);
     let links = bind(flags.link).context("--link")?;

@@ -14,7 +14,10 @@ use std::{
 
 use clap::Parser;
 use tidegate_autoscaler::{Address, Config};
-use tidegate_forward::runtime::{self, StopSignals};
+use tidegate_forward::{
+    logs,
+    runtime::{self, StopSignals},
+};
 use tidegate_policy::Settings;
 use tracing::{info, level_filters::LevelFilter};
 
@@ -34,7 +37,7 @@ fn main() -> ExitCode {
 async fn run(Flags { command, log_level }: Flags) -> anyhow::Result<()> {
     let usual_level =
         if matches!(command, Command::Demo) { LevelFilter::WARN } else { LevelFilter::INFO };
-    runtime::prepare(log_level.unwrap_or(usual_level));
+    logs::start(log_level.unwrap_or(usual_level));
     match command {
         Command::Demo => demo::run().await,
         Command::Run { listen, admin, set, command } => {

@@ -9,6 +9,7 @@ mod error;
 mod headers;
 mod inbox;
 pub mod limits;
+pub mod logs;
 mod meter;
 mod pipe;
 mod queue;

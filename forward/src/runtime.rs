@@ -9,41 +9,17 @@ use std::{
 };
 
 use futures_util::future::select_all;
-use parking_lot::Mutex;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::{
     runtime::Builder,
     signal::unix::{Signal, SignalKind, signal},
 };
-use tracing::level_filters::LevelFilter;
-use tracing_appender::non_blocking::{NonBlockingBuilder, WorkerGuard};
 
-/// Lines that may wait for stderr. More are dropped: a stalled reader must not stop the traffic.
-const LOG_BACKLOG: usize = 2048;
 /// How long the exit waits for each thing that a stalled pipe could hold up.
 const EXIT_WAIT: Duration = Duration::from_secs(1);
 
-/// Dropping it writes out the lines that are waiting.
-static LOG_WRITER: Mutex<Option<WorkerGuard>> = Mutex::new(None);
-
-/// Sends logs to stderr and raises the limit on open files as far as is allowed.
-pub fn prepare(level: LevelFilter) {
-    use tracing_subscriber::{filter::Targets, fmt, prelude::*};
-
-    // Libraries have their own idea of `debug`, which is too much to read.
-    let filter =
-        Targets::new().with_default(level.min(LevelFilter::WARN)).with_target("tidegate", level);
-    let filter = ["queue_proxy", "activator", "autoscaler"]
-        .into_iter()
-        .fold(filter, |filter, program| filter.with_target(program, level));
-    let format = fmt::layer().with_target(false).with_ansi(io::stderr().is_terminal());
-    let (stderr, writer) =
-        NonBlockingBuilder::default().buffered_lines_limit(LOG_BACKLOG).finish(io::stderr());
-    *LOG_WRITER.lock() = Some(writer);
-    // Reporting a closed stderr would panic.
-    let format = format.with_writer(stderr).log_internal_errors(false);
-    _ = tracing_subscriber::registry().with(format).with(filter).try_init();
-
+/// Raises the limit on open files as far as is allowed.
+fn raise_file_limit() {
     // macOS refuses an unlimited count, and anything above its own ceiling.
     let Rlimit { current, maximum } = getrlimit(Resource::Nofile);
     let wanted = [maximum.unwrap_or(u64::MAX).min(1 << 20), 10_240];
@@ -80,6 +56,7 @@ pub fn run<E: Display>(
     mut runtime: Builder,
     main: impl Future<Output = Result<(), E>>,
 ) -> ExitCode {
+    raise_file_limit();
     let outcome =
         runtime.enable_all().build().map_err(|error| error.to_string()).and_then(|runtime| {
             let outcome = runtime.block_on(main).map_err(|error| format!("{error:#}"));
@@ -90,7 +67,7 @@ pub fn run<E: Display>(
     let (done, written) = mpsc::channel::<()>();
     _ = std::thread::Builder::new().spawn(move || {
         let _done = done;
-        LOG_WRITER.lock().take();
+        crate::logs::flush();
         if let Err(message) = outcome {
             _ = writeln!(io::stderr(), "error: {message}");
         }

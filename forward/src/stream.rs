@@ -2,6 +2,7 @@
 
 use std::{
     io::{self, IoSlice},
+    mem::MaybeUninit,
     pin::Pin,
     task::{Context, Poll},
     time::Duration,
@@ -16,6 +17,9 @@ use tokio::{
     time::timeout,
 };
 use tokio_rustls::TlsStream;
+
+/// A head and a body up to this size are written as one piece.
+const JOIN_SIZE: usize = 2048;
 
 /// A connection, onto which bytes that were read too early can be put back.
 pub(crate) struct Stream {
@@ -66,7 +70,7 @@ impl Stream {
 
     /// Asks the kernel whether the peer has sent nothing, not even its close.
     pub(crate) fn is_silent(&self) -> bool {
-        let peeked = SockRef::from(self.tcp()).peek(&mut [std::mem::MaybeUninit::uninit()]);
+        let peeked = SockRef::from(self.tcp()).peek(&mut [MaybeUninit::uninit()]);
         peeked.is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock)
     }
 
@@ -124,7 +128,18 @@ impl AsyncWrite for Stream {
         cx: &mut Context<'_>,
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        delegate!(self, poll_write_vectored(cx, slices))
+        // `send` skips the kernel's file layer, which saves more than a small copy costs.
+        match slices {
+            [only] => delegate!(self, poll_write(cx, only)),
+            [head, body] if head.len() + body.len() <= JOIN_SIZE => {
+                let mut space = [MaybeUninit::uninit(); JOIN_SIZE];
+                let mut joined = ReadBuf::uninit(&mut space);
+                joined.put_slice(head);
+                joined.put_slice(body);
+                delegate!(self, poll_write(cx, joined.filled()))
+            }
+            _ => delegate!(self, poll_write_vectored(cx, slices)),
+        }
     }
 
     fn is_write_vectored(&self) -> bool {

@@ -25,7 +25,6 @@ pub(crate) struct Playback {
     upload: Upload,
     attempt: u32,
     position: usize,
-    size: SizeHint,
 }
 
 struct Tape {
@@ -68,11 +67,11 @@ impl Upload {
 
     /// Starts an attempt, and cuts off any earlier one.
     pub(crate) fn play(&self) -> Playback {
-        let (attempt, size) = self.with((0, SizeHint::with_exact(0)), |tape| {
+        let attempt = self.with(0, |tape| {
             tape.attempt += 1;
-            (tape.attempt, tape.length)
+            tape.attempt
         });
-        Playback { upload: self.clone(), attempt, position: 0, size }
+        Playback { upload: self.clone(), attempt, position: 0 }
     }
 
     /// For the time before the first attempt, which then takes over.
@@ -189,7 +188,9 @@ impl http_body::Body for Playback {
 
     /// Exact only before the first frame, which is when a message is framed.
     fn size_hint(&self) -> SizeHint {
-        if self.position == 0 { self.size } else { SizeHint::new() }
+        let length =
+            |tape: &mut Tape| if self.position == 0 { tape.length } else { SizeHint::new() };
+        self.upload.with(SizeHint::with_exact(0), length)
     }
 }
 

@@ -8,10 +8,7 @@ use std::{
 };
 
 use anyhow::bail;
-use tidegate_forward::{
-    Listener,
-    runtime::{self, StopSignals},
-};
+use tidegate_forward::{Listener, logs, runtime::StopSignals};
 use tokio::{task::JoinSet, time::timeout};
 use tokio_util::sync::CancellationToken;
 use tracing::{info, warn};
@@ -24,7 +21,7 @@ pub async fn run(flags: Flags) -> anyhow::Result<()> {
         (name.to_string_lossy().into_owned(), value.to_string_lossy().into_owned())
     });
     let config = flags.resolve(&environment.collect())?;
-    runtime::prepare(config.log_level);
+    logs::start_without_thread(config.log_level);
     config.notices.iter().for_each(|notice| warn!("{notice}"));
     let mut signals = StopSignals::catch()?;
 

@@ -5,7 +5,8 @@ use std::{collections::HashMap, net::SocketAddr, sync::Arc};
 use http::{HeaderValue, Method, StatusCode, Version, header::CONTENT_TYPE, uri::Authority};
 use parking_lot::Mutex;
 use prometheus::{
-    Histogram, HistogramOpts, HistogramVec, IntGauge, Opts, Registry, TEXT_FORMAT, TextEncoder,
+    HistogramOpts, HistogramVec, IntGauge, Opts, Registry, TEXT_FORMAT, TextEncoder,
+    local::LocalHistogram,
 };
 use tidegate_forward::{Request, Response, text};
 use tidegate_proto::header;
@@ -60,12 +61,13 @@ struct Kind<Text> {
     tag: Text,
 }
 
+/// Plain counters under the series' one lock, which a scrape adds to the registry's atomic ones.
 struct Histograms {
     status: StatusCode,
-    server: [Histogram; 3],
+    server: [LocalHistogram; 3],
     /// These two exist once a request has got that far.
-    invocation: Option<Histogram>,
-    client: Option<[Histogram; 2]>,
+    invocation: Option<LocalHistogram>,
+    client: Option<[LocalHistogram; 2]>,
 }
 
 impl Metrics {
@@ -139,7 +141,8 @@ impl Metrics {
             Some(index) => &mut by_status[index],
             None => {
                 let labels = kind.labels(kind.tls, &kind.host, status);
-                let server = self.server.each_ref().map(|all| all.with_label_values(&labels));
+                let server =
+                    self.server.each_ref().map(|all| all.with_label_values(&labels).local());
                 by_status.push_mut(Histograms { status, server, invocation: None, client: None })
             }
         };
@@ -149,19 +152,25 @@ impl Metrics {
         reply_size.observe(entry.size as f64);
 
         let Some(admitted) = entry.admitted else { return };
-        let new = || self.invocation.with_label_values(&[status.as_str()]);
+        let new = || self.invocation.with_label_values(&[status.as_str()]).local();
         histograms.invocation.get_or_insert_with(new).observe((now - admitted).as_secs_f64());
 
         let Some(replied) = entry.app_replied else { return };
         let [duration, request_size] = histograms.client.get_or_insert_with(|| {
             let labels = kind.labels(false, &self.app.to_string(), status);
-            self.client.each_ref().map(|all| all.with_label_values(&labels))
+            self.client.each_ref().map(|all| all.with_label_values(&labels).local())
         });
         duration.observe((replied - admitted).as_secs_f64());
         request_size.observe(uploaded);
     }
 
     pub(super) fn render(&self) -> Response {
+        for series in self.series.lock().iter() {
+            for Histograms { server, invocation, client, .. } in series.by_status.lock().iter() {
+                let all = server.iter().chain(invocation).chain(client.iter().flatten());
+                all.for_each(LocalHistogram::flush);
+            }
+        }
         match TextEncoder::new().encode_to_string(&self.registry.gather()) {
             Ok(page) => {
                 let mut response = text(StatusCode::OK, page);
