@@ -18,6 +18,9 @@ use tokio::{
 };
 use tokio_rustls::TlsStream;
 
+/// hyper doubles a buffer whenever a read fills it. Past 64 KiB that gains little speed, and the
+/// allocator is slow to reuse such buffers.
+const READ_SIZE: u64 = (64 << 10) - 1;
 /// A head and a body up to this size are written as one piece.
 const JOIN_SIZE: usize = 2048;
 
@@ -102,7 +105,10 @@ impl AsyncRead for Stream {
         out: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
         if self.unread.is_empty() {
-            return delegate!(self, poll_read(cx, out));
+            return match &mut self.transport {
+                Transport::Plain(tcp) => Pin::new(&mut tcp.take(READ_SIZE)).poll_read(cx, out),
+                Transport::Tls(tls) => Pin::new(&mut tls.take(READ_SIZE)).poll_read(cx, out),
+            };
         }
         let count = self.unread.len().min(out.remaining());
         out.put_slice(&self.unread[..count]);

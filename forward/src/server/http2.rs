@@ -37,7 +37,7 @@ use crate::{
 };
 
 /// A caller sends window updates for as long as it is reading the last replies.
-const LINGER: (Duration, Duration) = (Duration::from_mins(10), Duration::from_secs(30));
+const LINGER: (Duration, Duration) = (Duration::from_mins(10), Duration::from_secs(10));
 
 pub(super) async fn serve<H: Handler>(
     mut stream: Stream,
@@ -45,24 +45,19 @@ pub(super) async fn serve<H: Handler>(
     handler: Arc<H>,
     stop: CancellationToken,
 ) {
-    if accept_streams(&mut stream, peer, handler, stop).await == Closer::We {
+    let we_close = accept_streams(&mut stream, peer, handler, stop).await;
+    if we_close {
         _ = timeout(LINGER.0, stream.linger(LINGER.1)).await;
     }
 }
 
-#[derive(PartialEq)]
-enum Closer {
-    We,
-    /// Or one that is not listening.
-    Caller,
-}
-
+/// Returns whether the connection ends at our wish.
 async fn accept_streams<H: Handler>(
     stream: &mut Stream,
     peer: Arc<Peer>,
     handler: Arc<H>,
     stop: CancellationToken,
-) -> Closer {
+) -> bool {
     let handshake = Builder::new()
         .max_concurrent_streams(limits::STREAMS)
         .initial_window_size(limits::REQUEST_WINDOW)
@@ -74,16 +69,16 @@ async fn accept_streams<H: Handler>(
         .max_concurrent_reset_streams(limits::STREAMS as usize)
         .handshake(stream);
     let Ok(Ok(mut connection)) = timeout(limits::HEAD_TIME, handshake).await else {
-        return Closer::Caller;
+        return false;
     };
 
     let (mut stopped, mut alarm) = (pin!(stop.cancelled().fuse()), pin!(sleep(limits::KEEP_ALIVE)));
-    let (mut closing, mut was_used, mut has_served) = (false, false, false);
+    let (mut closing, mut was_used) = (false, false);
     poll_fn(|cx| {
         loop {
             while let Poll::Ready(accepted) = connection.poll_accept(cx) {
                 let Some(Ok((request, respond))) = accepted else {
-                    return Poll::Ready(if closing { Closer::We } else { Closer::Caller });
+                    return Poll::Ready(closing);
                 };
                 was_used = true;
                 tokio::spawn(answer(request, respond, peer.clone(), handler.clone()));
@@ -91,13 +86,11 @@ async fn accept_streams<H: Handler>(
             if closing || stopped.as_mut().poll(cx).is_pending() {
                 ready!(alarm.as_mut().poll(cx));
                 if connection.has_streams() | std::mem::take(&mut was_used) {
-                    has_served |= closing;
                     alarm.set(sleep(patience(closing)));
                     continue;
                 }
                 if closing {
-                    // A caller who is slow to read has not seen the goodbye yet.
-                    return Poll::Ready(if has_served { Closer::We } else { Closer::Caller });
+                    return Poll::Ready(true);
                 }
             }
             closing = true;
