@@ -90,6 +90,8 @@ fn host_name(authority: &str) -> Cow<'_, str> {
 
 #[cfg(test)]
 mod tests {
+    use proptest::{prelude::*, test_runner::RngSeed};
+
     use super::*;
 
     fn apply(table: &mut Table, complete: bool, routes: &[(&str, &[&str])]) {
@@ -136,5 +138,18 @@ mod tests {
         assert_eq!([found(&table, "x"), found(&table, "y")], ["b", "a"]);
         apply(&mut table, true, &[("b", &["x"])]);
         assert_eq!([found(&table, "x"), found(&table, "y")], ["b", ""]);
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..Default::default() })]
+
+        #[test]
+        fn case_port_and_final_dot_do_not_change_a_host(
+            host in "[a-zA-Z0-9-]{1,9}(\\.[a-zA-Z]{1,5}){0,3}|\\[[a-fA-F0-9:]{2,9}\\]",
+            ending in "\\.?(:[0-9]{0,5})?",
+        ) {
+            let written = format!("{host}{ending}");
+            prop_assert_eq!(host_name(&written), host.to_lowercase());
+        }
     }
 }

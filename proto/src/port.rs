@@ -44,6 +44,8 @@ pub fn parse_address(text: &str) -> io::Result<SocketAddr> {
 
 #[cfg(test)]
 mod tests {
+    use proptest::{prelude::*, test_runner::RngSeed};
+
     use super::*;
 
     #[test]
@@ -58,6 +60,16 @@ mod tests {
         }
         for text in ["", "127.0.0.1", "127.0.0.1:65536", "http://a/"] {
             assert!(parse_address(text).unwrap_err().to_string().starts_with("expected"), "{text}");
+        }
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..Default::default() })]
+
+        #[test]
+        fn any_address_reads_back(ip: std::net::IpAddr, port: u16) {
+            let address = SocketAddr::new(ip, port);
+            prop_assert_eq!(parse_address(&address.to_string()).unwrap(), address);
         }
     }
 }

@@ -79,6 +79,8 @@ pub(super) fn mark_port(word: String) -> String {
 
 #[cfg(test)]
 mod tests {
+    use proptest::{prelude::*, test_runner::RngSeed};
+
     use super::*;
 
     #[test]
@@ -95,5 +97,17 @@ mod tests {
     fn the_port_variable_works_in_an_argument_and_is_left_to_a_script() {
         let marked = [":$PORT", "${PORT}", "$PORTAL", "echo $PORT"].map(|it| mark_port(it.into()));
         assert_eq!(marked, [":{port}", "{port}", "$PORTAL", "echo $PORT"]);
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..Default::default() })]
+
+        #[test]
+        fn quoted_words_come_back_as_they_were(
+            words in prop::collection::vec("[ -~é]{0,8}", 0..5),
+        ) {
+            let line = shlex::try_join(words.iter().map(String::as_str)).unwrap();
+            prop_assert_eq!(split(&line), Ok(words));
+        }
     }
 }

@@ -16,12 +16,8 @@ struct Observability {
     request_metrics: Export,
     tracing: Export,
     runtime: Runtime,
-    // Go matches keys in any case, and has written these both ways.
-    #[serde(alias = "EnableRequestLog")]
     enable_request_log: bool,
-    #[serde(alias = "EnableProbeRequestLog")]
     enable_probe_request_log: bool,
-    #[serde(alias = "RequestLogTemplate")]
     request_log_template: Option<String>,
 }
 

@@ -160,6 +160,8 @@ fn not_ready(cause: impl ToString) -> Failure {
 
 #[cfg(test)]
 mod tests {
+    use proptest::{prelude::*, test_runner::RngSeed};
+
     use super::*;
 
     #[test]
@@ -175,6 +177,17 @@ mod tests {
             let from = PathAndQuery::from_static("/health/check");
             let next = local_path(&location.parse().unwrap(), "127.0.0.1:80", &from);
             assert_eq!(next.as_ref().map(PathAndQuery::as_str), expected, "{location}");
+        }
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..Default::default() })]
+
+        #[test]
+        fn a_rooted_redirect_is_followed_as_it_is(path in "/[a-z]([a-z/:?=&.]|://){0,20}") {
+            let from = PathAndQuery::from_static("/health");
+            let next = local_path(&path.parse().unwrap(), "a", &from);
+            prop_assert_eq!(next.as_ref().map(PathAndQuery::as_str), Some(&*path));
         }
     }
 }
