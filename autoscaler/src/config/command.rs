@@ -24,6 +24,8 @@ impl Program {
                 format!("the command `{name}` is not executable")
             } else if folder.join(name).is_file() {
                 format!("the command `{name}` is not on PATH; write `./{name}` for the file here")
+            } else if name.contains('\u{a0}') {
+                format!("cannot find the command `{name}`, which has a non-breaking space")
             } else if name.contains('=') {
                 format!("cannot find the command `{name}`; variables belong under `env`")
             } else if name.contains(' ') {

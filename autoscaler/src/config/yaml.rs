@@ -60,16 +60,27 @@ pub(super) fn parse(text: &str) -> Result<Node, Fault> {
     }
 }
 
+/// The likely cause of a syntax error on `line`, where that is hard to see.
+fn hint(text: &str, line: usize) -> String {
+    let nearby = || (1..).zip(text.lines()).take(line).skip(line.saturating_sub(2));
+    let needs_quotes =
+        |source: &str| ["*.", "[*", "{port}", "${"].iter().any(|it| source.contains(it));
+    match nearby().find(|(_, source)| source.contains('\u{a0}')) {
+        Some((number, _)) => format!("; line {number} has a non-breaking space"),
+        None if nearby().last().is_some_and(|(_, source)| needs_quotes(source)) => {
+            "; a value with `*` or `{` may need quotes".into()
+        }
+        None => String::new(),
+    }
+}
+
 impl<'a> Builder<'a> {
     fn next(&mut self) -> Result<(Event<'a>, Span), Fault> {
         match self.parser.next_event() {
             Some(Ok(event)) => Ok(event),
             Some(Err(error)) => {
                 let line = error.marker().line();
-                let source = self.text.lines().nth(line.saturating_sub(1)).unwrap_or_default();
-                let is_likely = ["*.", "[*", "{port}", "${"].iter().any(|it| source.contains(it));
-                let hint = if is_likely { "; a value with `*` or `{` may need quotes" } else { "" };
-                fault(line, format!("not valid YAML: {}{hint}", error.info()))
+                fault(line, format!("not valid YAML: {}{}", error.info(), hint(self.text, line)))
             }
             None => Ok((Event::StreamEnd, Span::default())),
         }
@@ -213,6 +224,16 @@ mod tests {
         ] {
             let fault = parse(text).unwrap_err();
             assert!(fault.line == line && fault.message.starts_with(start), "{text}: {fault:?}");
+        }
+    }
+
+    #[test]
+    fn a_syntax_error_that_is_hard_to_see_gets_a_hint() {
+        for (text, end) in [
+            ("a:\u{a0}1\nb: 2", "line 1 has a non-breaking space"),
+            ("a: [*.b]", "may need quotes"),
+        ] {
+            assert!(parse(text).unwrap_err().message.ends_with(end), "{text}");
         }
     }
 
