@@ -40,7 +40,7 @@ async fn no_request_fails_runs_twice_or_exceeds_the_limit() {
             let reloaded = async || gate.process.output().matches("reloaded").count() >= reloads;
             tidegate_tests::until("the file is reloaded", reloaded).await;
             gate.until("the count is reached", |app| app.ready == count && app.starting == 0).await;
-            load.advance(random.random_range(50..400)).await;
+            load.advance(random.random_range(50..400) * total / 6000).await;
         }
         reloads += 1;
         gate.rewrite(&service(version, LIMIT, (0, 4), "auto"));
