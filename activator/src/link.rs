@@ -38,21 +38,23 @@ pub(crate) async fn maintain<Io, Connecting>(
     loop {
         let opening = timeout(HANDSHAKE_LIMIT, async { open(activator, connect().await?).await });
         let Some(opened) = stop.run_until_cancelled(opening).await else { return };
-        let error = match opened.context("no answer").flatten() {
-            Err(error) => error,
+        match opened.context("no answer").flatten() {
+            Err(_) if has_warned => {}
+            Err(error) => {
+                warn!("no link to the autoscaler, so routes stay as they are: {error:#}");
+                has_warned = true;
+            }
             Ok(socket) => {
                 if std::mem::take(&mut has_warned) {
                     info!("linked to the autoscaler");
                 }
                 pause = PAUSES.0;
                 let Err(error) = exchange(activator, socket, &stop).await else { return };
+                // It is worth a warning only if it cannot be opened again.
+                debug!("the link to the autoscaler has ended: {error:#}");
                 // Nobody is left to say when a failed service may be tried again.
                 activator.table.read().update_all(|replicas| replicas.failure = None);
-                error
             }
-        };
-        if !std::mem::replace(&mut has_warned, true) {
-            warn!("no link to the autoscaler, so routes stay as they are: {error:#}");
         }
         stop.run_until_cancelled(sleep(pause.mul_f64(rand::random_range(0.5..1.0)))).await;
         pause = PAUSES.1.min(pause * 2);
