@@ -9,6 +9,7 @@ use http::StatusCode;
 use http_body_util::{BodyExt, Limited};
 use tidegate_forward::{Error, Meter, Queue, Request, Response, Ticket, Timeouts};
 use tidegate_proto::{
+    header::ERROR,
     link::{Route, ServiceName},
     probe,
 };
@@ -24,6 +25,9 @@ use crate::{
 /// Replicas that one request may find closed. Each leaves the rotation, so this is reached only
 /// when they pass probes and still refuse requests.
 const ATTEMPTS: u32 = 16;
+/// A dying process closes its sockets one by one. For this long after it has dropped a request,
+/// its port may still take the next one, or pass a probe.
+const DYING_TIME: Duration = Duration::from_millis(25);
 
 pub(crate) struct Service {
     pub(crate) name: ServiceName,
@@ -41,8 +45,9 @@ impl Service {
     }
 
     pub(crate) fn apply(self: &Arc<Self>, route: &Route, shortcuts: &Shortcuts) {
-        self.queue
-            .update(|replicas| replicas.apply(route, shortcuts, |replica| self.probe(replica)));
+        self.queue.update(|replicas| {
+            replicas.apply(route, shortcuts, |replica| self.probe(replica, Duration::ZERO));
+        });
         let is_idle = self.meter.in_flight() == 0;
         if !is_idle || self.queue.inspect(|replicas, _| replicas.is_in_flux()) {
             self.report_now();
@@ -69,7 +74,15 @@ impl Service {
             let replica = permit.slot();
             let error = match replica.send(request, &timeouts).await {
                 Ok(mut response) => {
-                    response.body_mut().on_end(move |_| drop((permit, metered)));
+                    let is_unanswered = response.status() == StatusCode::BAD_GATEWAY
+                        && response.headers().get(&ERROR).is_some_and(|it| it == "unanswered");
+                    let service = self.clone();
+                    response.body_mut().on_end(move |ending| {
+                        if is_unanswered || matches!(ending.error, Some(Error::BrokenReply(_))) {
+                            service.distrust(permit.slot(), DYING_TIME);
+                        }
+                        drop((permit, metered));
+                    });
                     return Ok(response);
                 }
                 Err(error) => error,
@@ -79,9 +92,13 @@ impl Service {
                 Error::Connect(_) => true,
                 // Only once, or a request that crashes the app would visit every replica.
                 Error::ReplicaGone => !std::mem::replace(&mut maybe_delivered, true),
+                Error::Unanswered(_) => {
+                    self.distrust(replica, DYING_TIME);
+                    return Err(error);
+                }
                 _ => return Err(error),
             };
-            self.queue.update(|replicas| replicas.distrust(replica, || self.probe(replica)));
+            self.distrust(replica, Duration::ZERO);
             attempts += 1;
             if !may_resend || attempts == ATTEMPTS || !request.can_resend() {
                 return Err(if maybe_delivered { Error::ReplicaGone } else { error });
@@ -89,14 +106,22 @@ impl Service {
         }
     }
 
+    /// Takes a replica out of rotation for at least `pause`, and until it passes a probe.
+    fn distrust(&self, replica: &Arc<Replica>, pause: Duration) {
+        self.queue.update(|replicas| replicas.distrust(replica, || self.probe(replica, pause)));
+    }
+
     fn report_now(self: &Arc<Self>) {
         Reports::at_once(&self.reports, self);
     }
 
     /// Keeps a probe open until the sidecar says that its app is ready.
-    fn probe(&self, replica: &Arc<Replica>) -> Prober {
+    fn probe(&self, replica: &Arc<Replica>, pause: Duration) -> Prober {
         let (queue, replica) = (self.queue.clone(), replica.clone());
         AbortOnDropHandle::new(tokio::spawn(async move {
+            if !pause.is_zero() {
+                sleep(pause).await;
+            }
             let started = Instant::now();
             while is_ready(&replica).await != Some(true) {
                 // A sidecar that is starting needs milliseconds, and a dead one needs no hurry.
