@@ -8,7 +8,7 @@ use http::{HeaderMap, HeaderValue, StatusCode};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use crate::server::Wire;
+use crate::server::{Farewell, Wire};
 
 /// The far end of an accepted connection.
 #[derive(Debug)]
@@ -17,6 +17,7 @@ pub(crate) struct Peer {
     /// The IP address, formatted once for all of the connection's requests.
     pub(crate) ip: HeaderValue,
     pub(crate) tls: bool,
+    pub(crate) farewell: Farewell,
 }
 
 /// Takes the informational replies that come before the final one.
@@ -34,10 +35,10 @@ pub(crate) struct Responder {
 }
 
 impl Peer {
-    pub(crate) fn new(address: SocketAddr, tls: bool) -> Arc<Self> {
+    pub(crate) fn new(address: SocketAddr, tls: bool, farewell: Farewell) -> Arc<Self> {
         let address = SocketAddr::new(address.ip().to_canonical(), address.port());
         let ip = address.ip().to_string().try_into().expect("an IP address is plain ASCII");
-        Arc::new(Self { address, ip, tls })
+        Arc::new(Self { address, ip, tls, farewell })
     }
 }
 

@@ -66,11 +66,17 @@ impl Error {
         self.describe().2
     }
 
-    /// The failure that a sidecar's reply reports, if another replica could still do better.
-    pub fn retryable_in(response: &Response) -> Option<Self> {
+    /// The failure that a sidecar's reply reports, if it casts doubt on that replica.
+    pub fn reported_in(response: &Response) -> Option<Self> {
         let (_, label) = response.headers().iter().find(|(name, _)| **name == ERROR)?;
         let refused = Self::Connect("the app takes no connections".into());
-        [refused, Self::ReplicaGone].into_iter().find(|error| label == error.label())
+        let dropped = Self::Unanswered("the app dropped the request".into());
+        [refused, dropped, Self::ReplicaGone].into_iter().find(|error| label == error.label())
+    }
+
+    /// The failure that a sidecar's reply reports, if another replica could still do better.
+    pub fn retryable_in(response: &Response) -> Option<Self> {
+        Self::reported_in(response).filter(|error| !matches!(error, Self::Unanswered(_)))
     }
 
     /// The reply to `request`.
@@ -129,4 +135,20 @@ fn grpc_reply(code: Grpc, message: &str) -> Response {
         headers.insert("grpc-message", message);
     }
     response
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_dropped_request_is_recognised_whatever_its_status() {
+        for kind in ["text/plain", "application/grpc"] {
+            let request = http::Request::post("http://a/").header(header::CONTENT_TYPE, kind);
+            let request = request.body(bytes::Bytes::new()).unwrap().into();
+            let reply = Error::Unanswered("reset".into()).reply_to(&request);
+            assert!(matches!(Error::reported_in(&reply), Some(Error::Unanswered(_))), "{kind}");
+            assert_eq!(Error::retryable_in(&reply), None);
+        }
+    }
 }

@@ -28,7 +28,7 @@ pub use self::{
     meter::{Load, Meter, Metered},
     queue::{Permit, Queue, Slots, Ticket},
     request::Request,
-    server::{Handler, Listener},
+    server::{Farewell, Handler, Listener},
     timeouts::{Timeouts, Timer},
     upstream::Upstream,
 };

@@ -6,6 +6,8 @@ use http::HeaderName;
 pub static ERROR: HeaderName = HeaderName::from_static("tidegate-error");
 /// The name under which an activator opens its link to the autoscaler.
 pub static ACTIVATOR_NAME: HeaderName = HeaderName::from_static("tidegate-activator");
+/// Where that activator takes requests from other activators.
+pub static PEER_ADDRESS: HeaderName = HeaderName::from_static("tidegate-peer");
 
 /// Marks a request that an activator has counted already. Its value is [`FROM_ACTIVATOR`].
 pub static PROXY_REQUEST: HeaderName = HeaderName::from_static("k-proxy-request");

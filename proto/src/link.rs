@@ -4,6 +4,9 @@
 
 use std::{
     fmt,
+    fs::File,
+    io::{self, Read},
+    path::Path,
     time::{Duration, SystemTime},
 };
 
@@ -33,10 +36,30 @@ pub fn until_next_report() -> Duration {
     REPORT_PERIOD - Duration::from_nanos(now.subsec_nanos().into())
 }
 
+/// Reads the token that an activator sends as `Authorization: Bearer TOKEN` when it links.
+pub fn read_token(file: &Path) -> io::Result<String> {
+    const SIZES: std::ops::RangeInclusive<usize> = 16..=4096;
+    let blame = |cause: &dyn fmt::Display| io::Error::other(format!("{}: {cause}", file.display()));
+    let mut text = String::new();
+    let read = File::open(file).and_then(|file| file.take(8192).read_to_string(&mut text));
+    read.map_err(|error| blame(&error))?;
+    let token = text.trim_start_matches('\u{feff}').trim();
+    match SIZES.contains(&token.len()) && token.bytes().all(|byte| byte.is_ascii_graphic()) {
+        true => Ok(token.to_owned()),
+        false => Err(blame(&"expected a token of 16 to 4096 ASCII characters, without spaces")),
+    }
+}
+
 impl ServiceName {
     /// Names a service on a platform without namespaces.
     pub fn local(name: impl Into<String>) -> Self {
         Self { namespace: String::new(), name: name.into() }
+    }
+
+    /// Reads `name` or `namespace/name`, as [`Display`](fmt::Display) writes them.
+    pub fn parse(text: &str) -> Self {
+        let (namespace, name) = text.split_once('/').unwrap_or(("", text));
+        Self { namespace: namespace.into(), name: name.into() }
     }
 }
 

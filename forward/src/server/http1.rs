@@ -117,6 +117,7 @@ fn adopt(request: http::Request<Incoming>, wire: &Wire, peer: &Arc<Peer>) -> Req
 
 async fn answer(request: Request, handler: &impl Handler, wire: &Wire) -> http::Response<Reply> {
     let (version, upload) = (request.version(), request.upload.clone());
+    let is_last = request.peer.as_ref().is_some_and(|peer| peer.farewell.has_begun());
     let (mut head, mut body) = handler.handle(request).await.into_parts();
     upload.stop_recording();
 
@@ -128,8 +129,8 @@ async fn answer(request: Request, handler: &impl Handler, wire: &Wire) -> http::
     state.unflushed = true;
     if head.status == StatusCode::SWITCHING_PROTOCOLS {
         state.upgrade = Some(mem::take(&mut body));
-    } else if !upload.is_finished() && !body.keeps_reading {
-        // The rest of the upload may never be read, so no request can follow it.
+    } else if !body.keeps_reading && (is_last || !upload.is_finished()) {
+        // No request can follow an upload whose rest may never be read.
         head.headers.insert(CONNECTION, HeaderValue::from_static("close"));
     }
     http::Response::from_parts(head, Reply { body, wire: wire.clone(), is_chunked, last: None })

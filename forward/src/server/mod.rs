@@ -1,6 +1,7 @@
 //! Accepts connections and serves them in the protocol that they turn out to speak.
 
 mod chunks;
+mod farewell;
 mod http1;
 mod http2;
 mod screen;
@@ -10,7 +11,7 @@ use std::{
     future::poll_fn,
     io::{self, Read, Write},
     mem::MaybeUninit,
-    net::SocketAddr,
+    net::{Ipv4Addr, Ipv6Addr, SocketAddr},
     pin::Pin,
     sync::Arc,
     task::{Poll, ready},
@@ -28,6 +29,7 @@ use tokio::{
 use tokio_rustls::{TlsAcceptor, rustls::ServerConfig};
 use tokio_util::sync::CancellationToken;
 
+pub use self::farewell::Farewell;
 use self::screen::Refusal;
 pub(crate) use self::wire::Wire;
 use crate::{Request, Response, caller::Peer, limits, stream::Stream};
@@ -46,11 +48,23 @@ pub struct Listener {
     socket: TcpListener,
     address: SocketAddr,
     tls: Option<TlsAcceptor>,
+    farewell: Farewell,
 }
 
 impl Listener {
-    /// Opens the port. `[::]` takes IPv4 too. An error names the address.
+    /// Opens the port. `[::]` takes IPv4 too, or only that on a kernel without IPv6. An error names
+    /// the address.
     pub fn bind(address: SocketAddr) -> io::Result<Self> {
+        Self::open(address).or_else(|error| {
+            match address.ip() == Ipv6Addr::UNSPECIFIED && error.kind() != io::ErrorKind::AddrInUse
+            {
+                true => Self::open((Ipv4Addr::UNSPECIFIED, address.port()).into()),
+                false => Err(error),
+            }
+        })
+    }
+
+    fn open(address: SocketAddr) -> io::Result<Self> {
         let open = || {
             let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
             if address.is_ipv6() {
@@ -64,7 +78,12 @@ impl Listener {
             socket.bind(&address.into())?;
             socket.listen(u16::MAX.into())?;
             let socket = TcpListener::from_std(socket.into())?;
-            Ok(Self { address: socket.local_addr()?, socket, tls: None })
+            Ok(Self {
+                address: socket.local_addr()?,
+                socket,
+                tls: None,
+                farewell: Farewell::default(),
+            })
         };
         open().map_err(|error: io::Error| {
             io::Error::new(error.kind(), format!("cannot listen on {address}: {error}"))
@@ -76,6 +95,11 @@ impl Listener {
         Self { tls: Some(config.into()), ..self }
     }
 
+    /// Asks callers to reconnect once `farewell` has begun.
+    pub fn with_farewell(self, farewell: Farewell) -> Self {
+        Self { farewell, ..self }
+    }
+
     /// The address, with the port that the system chose if it was 0.
     pub fn address(&self) -> SocketAddr {
         self.address
@@ -84,11 +108,13 @@ impl Listener {
     /// Serves until `stop`, then closes the port and returns once every request and tunnel has
     /// ended. Dropping the future cuts them off.
     pub async fn serve<H: Handler>(self, handler: Arc<H>, stop: CancellationToken) {
-        let Self { socket, address, tls } = self;
+        let Self { socket, address, tls, farewell } = self;
         let limit = limits::connections();
         let mut connections = JoinSet::new();
-        let connection =
-            |(tcp, peer)| serve(tcp, peer, tls.clone(), handler.clone(), stop.child_token());
+        let connection = |(tcp, peer)| {
+            let peer = Peer::new(peer, tls.is_some(), farewell.clone());
+            serve(tcp, peer, tls.clone(), handler.clone(), stop.child_token())
+        };
         let mut stopped = std::pin::pin!(stop.cancelled());
         let mut failing = false;
         loop {
@@ -140,12 +166,11 @@ fn turn_away(tcp: &TcpStream) {
 
 async fn serve<H: Handler>(
     tcp: TcpStream,
-    peer: SocketAddr,
+    peer: Arc<Peer>,
     tls: Option<TlsAcceptor>,
     handler: Arc<H>,
     stop: CancellationToken,
 ) {
-    let peer = Peer::new(peer, tls.is_some());
     let opening = async {
         let mut stream = match tls {
             Some(tls) => Stream::tls(Box::pin(tls.accept(tcp)).await?),
@@ -167,7 +192,13 @@ async fn serve<H: Handler>(
         () = last_call => return,
     };
     match is_http2 {
-        true => Box::pin(http2::serve(stream, peer, handler, stop)).await,
+        true => {
+            let farewell = peer.farewell.clone();
+            tokio::select! {
+                () = Box::pin(farewell.see_off(stop.clone())) => {}
+                () = Box::pin(http2::serve(stream, peer, handler, stop)) => {}
+            }
+        }
         false => http1::serve(stream, peer, handler, stop).await,
     }
 }
