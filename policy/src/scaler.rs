@@ -16,6 +16,8 @@ pub struct Scaler {
     unwanted_since: Option<Second>,
     /// When a request last woke the service. Its load takes a moment to reach the windows.
     woken: Option<Second>,
+    /// Until when a count that was not of our choosing does not fall.
+    held_until: Second,
 }
 
 /// What is known of a service at one moment.
@@ -43,9 +45,27 @@ impl Scaler {
             active_since: None,
             unwanted_since: None,
             woken: None,
+            held_until: Second::MIN,
         };
         scaler.desired = scaler.bounded(settings, ready);
         scaler
+    }
+
+    /// Takes over a service that an earlier scaler left at `count`, so `initial-scale` is past.
+    pub fn resume(settings: &Settings, now: Second, count: u32) -> Self {
+        let mut scaler = Self { initialized: true, desired: 0, ..Self::new(settings, now, 0) };
+        scaler.hold(settings, now, count);
+        scaler
+    }
+
+    /// Keeps at least `count`, which someone else chose, until the load of a `window` and of a
+    /// `scale-down-delay` has been seen.
+    pub fn hold(&mut self, settings: &Settings, now: Second, count: u32) {
+        if count > self.desired {
+            let time = settings.window.max(settings.scale_down_delay);
+            self.held_until = now + time.as_secs() as Second;
+        }
+        self.desired = self.bounded(settings, self.desired.max(count));
     }
 
     /// The count to run.
@@ -87,7 +107,8 @@ impl Scaler {
         let mut wanted = decision.map_or(self.desired, |decision| decision.desired);
         let has_just_woken = self.woken.is_some_and(|at| now - at <= DECISION_PERIOD);
         // A start is never given up halfway: the next request would only have to repeat it.
-        if seen.blind || has_just_woken || (seen.starting && seen.ready == 0) {
+        let is_first_start = seen.starting && seen.ready == 0;
+        if seen.blind || has_just_woken || is_first_start || now < self.held_until {
             wanted = wanted.max(self.desired);
         }
         if wanted > 0 || seen.busy {
@@ -213,5 +234,21 @@ mod tests {
     #[test]
     fn scale_to_zero_can_be_turned_off() {
         assert_eq!(Run::new(&[("enable-scale-to-zero", "false")]).load(60, 0.0), 1);
+    }
+
+    #[test]
+    fn a_count_that_is_taken_over_holds_for_the_window_and_the_delay() {
+        for (delay, seconds) in [("0s", 6), ("20s", 20)] {
+            let mut run = Run::new(&[("scale-down-delay", delay), ("max-scale-down-rate", "100")]);
+            run.scaler = Scaler::resume(&run.settings, 0, 7);
+            assert_eq!((run.load(seconds - 1, 1.0), run.load(1, 1.0)), (7, 1));
+        }
+    }
+
+    #[test]
+    fn a_service_that_is_taken_over_at_zero_stays_there() {
+        let mut run = Run::new(&[("initial-scale", "3")]);
+        run.scaler = Scaler::resume(&run.settings, 0, 0);
+        assert_eq!((run.scaler.desired(), run.load(2, 0.0)), (0, 0));
     }
 }

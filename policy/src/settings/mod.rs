@@ -5,7 +5,7 @@ mod value;
 
 use std::time::Duration;
 
-pub use self::table::{Definition, definitions};
+pub use self::table::{Definition, KNATIVE_PREFIX, TIDEGATE_PREFIX, definitions};
 use crate::{Second, nearest};
 
 /// Everything that can be tuned for one service. [`definitions`] explains each field.
@@ -25,6 +25,8 @@ pub struct Settings {
     pub progress_deadline: Duration,
     pub drain_timeout: Duration,
     pub termination_grace_period: Duration,
+    pub quiet_period: Duration,
+    pub scale_to_zero_grace_period: Duration,
     pub window: Duration,
     response_start_timeout: Option<Duration>,
     target: Option<f64>,
@@ -104,6 +106,8 @@ impl Default for Settings {
             progress_deadline: Duration::from_mins(10),
             drain_timeout: Duration::from_hours(1),
             termination_grace_period: Duration::from_secs(30),
+            quiet_period: Duration::from_secs(20),
+            scale_to_zero_grace_period: Duration::from_secs(30),
             window: Duration::from_secs(60),
             response_start_timeout: None,
             target: None,

@@ -5,6 +5,16 @@ use super::{
     value::{self, Parsed},
 };
 
+/// The prefix of the annotations that Knative has too.
+pub const KNATIVE_PREFIX: &str = "autoscaling.knative.dev/";
+/// The prefix of Tidegate's own annotations.
+pub const TIDEGATE_PREFIX: &str = "tidegate.dev/";
+
+/// A setting's prefix, and whether it needs a rollout.
+const KNATIVE: (&str, bool) = (KNATIVE_PREFIX, false);
+const OURS: (&str, bool) = (TIDEGATE_PREFIX, false);
+const POD: (&str, bool) = (TIDEGATE_PREFIX, true);
+
 /// One setting.
 #[derive(Debug)]
 #[non_exhaustive]
@@ -17,6 +27,10 @@ pub struct Definition {
     pub default: &'static str,
     /// What it does.
     pub help: &'static str,
+    /// The prefix of its annotation on Kubernetes.
+    pub prefix: &'static str,
+    /// Whether a pod's sidecar or spec holds it, so that only new pods see a change.
+    pub needs_rollout: bool,
     pub(super) apply: fn(&mut Settings, &str) -> Parsed<()>,
 }
 
@@ -33,13 +47,15 @@ pub fn definitions() -> &'static [Definition] {
 }
 
 macro_rules! table {
-    ($($name:literal $(| $alias:literal)* = $default:literal, $help:literal,
+    ($($kind:ident $name:literal $(| $alias:literal)* = $default:literal, $help:literal,
         $($field:ident)? => $parse:expr;)*) => {
         &[$(Definition {
             name: $name,
             aliases: &[$($alias),*],
             default: $default,
             help: $help,
+            prefix: $kind.0,
+            needs_rollout: $kind.1,
             apply: |_settings, text| {
                 let parse: fn(&str) -> Parsed<_> = $parse;
                 $(_settings.$field =)? parse(text)?;
@@ -50,87 +66,90 @@ macro_rules! table {
 }
 
 static TABLE: &[Definition] = table! {
-    "container-concurrency" = "0",
+    POD "container-concurrency" = "0",
         "Requests that one replica takes at once. 0 is no limit.",
         container_concurrency => |text| value::count(text, 0);
-    "policy" = "knative",
+    OURS "policy" = "knative",
         "The scaling algorithm.",
         => |text| value::choice(text, &[("knative", ())]);
-    "metric" = "concurrency",
+    KNATIVE "metric" = "concurrency",
         "The load to scale on: `concurrency` or `rps`.",
         metric => |text| {
             value::choice(text, &[("concurrency", Metric::Concurrency), ("rps", Metric::Rps)])
         };
-    "target" = "the limit, or a default below",
+    KNATIVE "target" = "the limit, or a default below",
         "The load that fills one replica. A concurrency is capped at `container-concurrency`.",
         target => |text| value::target(text).map(Some);
-    "target-utilization-percentage" | "targetUtilizationPercentage" = "70, or see below",
+    KNATIVE "target-utilization-percentage" | "targetUtilizationPercentage" = "70, or see below",
         "How full replicas should be, from 1 to 100.",
         target_utilization_percentage => |text| value::within(text, 1.0..=100.0).map(Some);
-    "container-concurrency-target-default" = "100",
+    KNATIVE "container-concurrency-target-default" = "100",
         "`target` for concurrency, when there is no limit.",
         concurrency_target_default => value::target;
-    "container-concurrency-target-percentage" = "70",
+    KNATIVE "container-concurrency-target-percentage" = "70",
         "`target-utilization-percentage` for concurrency. A value up to 1 is a fraction.",
         concurrency_target_percentage => |text| {
             let share = value::number(text, "above 0 and up to 100", |n| n > 0.0 && n <= 100.0)?;
             Ok(if share <= 1.0 { share * 100.0 } else { share })
         };
-    "requests-per-second-target-default" = "200",
+    KNATIVE "requests-per-second-target-default" = "200",
         "`target` for `rps`.",
         rps_target_default => value::target;
-    "min-scale" | "minScale" = "0",
+    KNATIVE "min-scale" | "minScale" = "0",
         "The fewest replicas.",
         min_scale => |text| value::count(text, 0);
-    "max-scale" | "maxScale" = "10 for processes",
+    KNATIVE "max-scale" | "maxScale" = "10 for processes",
         "The most replicas. 0 is no limit.",
         max_scale => |text| value::count(text, 0).map(Some);
-    "initial-scale" | "initialScale" = "1",
+    KNATIVE "initial-scale" | "initialScale" = "1",
         "Replicas that a new service starts with.",
         initial_scale => |text| value::count(text, 0);
-    "activation-scale" = "not set",
+    KNATIVE "activation-scale" = "not set",
         "The fewest replicas while there is any load. At least 2.",
         activation_scale => |text| value::count(text, 2);
-    "window" | "stable-window" = "60s",
+    KNATIVE "window" | "stable-window" = "60s",
         "The stable window: load is averaged over this time, from 6s to 1h.",
         window => |text| value::seconds_up_to_an_hour(text, 6);
-    "panic-window-percentage" | "panicWindowPercentage" = "10",
+    KNATIVE "panic-window-percentage" | "panicWindowPercentage" = "10",
         "The panic window as a share of `window`, from 1 to 100.",
         panic_window_percentage => |text| value::within(text, 1.0..=100.0);
-    "panic-threshold-percentage" | "panicThresholdPercentage" = "200",
+    KNATIVE "panic-threshold-percentage" | "panicThresholdPercentage" = "200",
         "Panic starts when the panic window needs this share of the ready replicas, from 110 to 1000.",
         panic_threshold_percentage => |text| value::within(text, 110.0..=1000.0);
-    "metric-aggregation-algorithm" | "metricAggregationAlgorithm" = "linear",
+    KNATIVE "metric-aggregation-algorithm" | "metricAggregationAlgorithm" = "linear",
         "`linear`, or `weighted-exponential` to favour recent seconds.",
         aggregation => |text| value::choice(text, &[
             ("linear", Aggregation::Linear),
             ("weighted-exponential", Aggregation::WeightedExponential),
             ("weightedExponential", Aggregation::WeightedExponential),
         ]);
-    "max-scale-up-rate" = "1000",
+    KNATIVE "max-scale-up-rate" = "1000",
         "One decision multiplies the ready replicas by at most this.",
         max_scale_up_rate => value::rate;
-    "max-scale-down-rate" = "2",
+    KNATIVE "max-scale-down-rate" = "2",
         "One decision divides the ready replicas by at most this.",
         max_scale_down_rate => value::rate;
-    "scale-down-delay" | "scaleDownDelay" = "0s",
+    KNATIVE "scale-down-delay" | "scaleDownDelay" = "0s",
         "How long a lower count must be wanted before it applies, up to 1h.",
         scale_down_delay => |text| value::seconds_up_to_an_hour(text, 0);
-    "enable-scale-to-zero" = "true",
+    KNATIVE "enable-scale-to-zero" = "true",
         "`false` keeps one replica.",
         enable_scale_to_zero => |text| value::choice(text, &[("true", true), ("false", false)]);
-    "scale-to-zero-pod-retention-period" | "scaleToZeroPodRetentionPeriod" = "0s",
+    KNATIVE "scale-to-zero-pod-retention-period" | "scaleToZeroPodRetentionPeriod" = "0s",
         "How long the last replica stays once it is unwanted, up to 1h.",
         retention_period => |text| {
             let time = Some(value::duration(text)?).filter(|time| time.as_secs_f64() <= 3600.0);
             time.ok_or_else(|| "at most 1h".into())
         };
-    "target-burst-capacity" | "targetBurstCapacity" = "211",
-        "The spare capacity that `excess_burst_capacity` is measured against. -1 turns scraping off.",
+    KNATIVE "scale-to-zero-grace-period" = "30s",
+        "On Kubernetes, how long the activators must have been in the path before the last pod goes.",
+        scale_to_zero_grace_period => value::positive_duration;
+    KNATIVE "target-burst-capacity" | "targetBurstCapacity" = "211",
+        "On Kubernetes, the spare capacity at which traffic bypasses the activators. With -1 it never does.",
         target_burst_capacity => |text| {
             value::number(text, "-1, or a number of at least 0", |n| n == -1.0 || n >= 0.0)
         };
-    "load-balancing" = "auto",
+    OURS "load-balancing" = "auto",
         "`random`, `first-available` or `round-robin`. `auto` takes them for a limit of 0, of 1 to 3, and above.",
         load_balancing => |text| value::choice(text, &[
             ("auto", Balancing::Auto),
@@ -138,31 +157,34 @@ static TABLE: &[Definition] = table! {
             ("first-available", Balancing::FirstAvailable),
             ("round-robin", Balancing::RoundRobin),
         ]);
-    "queue-depth" = "10000",
+    POD "queue-depth" = "10000",
         "Requests that may wait for a slot. More get 503.",
         queue_depth => |text| value::count(text, 1);
-    "queue-timeout" = "10m",
+    POD "queue-timeout" = "10m",
         "How long a request may wait for a slot, a cold start included. 0 is no limit.",
         queue_timeout => value::duration;
-    "response-start-timeout" = "5m, unless `request-timeout` is set",
+    POD "response-start-timeout" = "5m, unless `request-timeout` is set",
         "How long the app may take to start its reply, once the upload rests. 0 is no limit.",
         response_start_timeout => |text| value::duration(text).map(Some);
-    "idle-timeout" = "1h",
+    POD "idle-timeout" = "1h",
         "How long a request or tunnel may move no byte either way. 0 is no limit.",
         idle_timeout => value::duration;
-    "request-timeout" = "0s",
+    POD "request-timeout" = "0s",
         "How long a request may take from getting a slot to its last byte. Tunnels are exempt. 0 is no limit.",
         request_timeout => value::duration;
-    "readiness-path" = "not set",
+    POD "readiness-path" = "not set",
         "A path that must answer 2xx or 3xx before a replica gets requests. Unset, an open port is enough.",
         readiness_path => |text| value::path(text).map(Some);
-    "progress-deadline" = "10m",
+    OURS "progress-deadline" = "10m",
         "How long a replica may take to become ready before it is replaced.",
         progress_deadline => value::positive_duration;
-    "drain-timeout" = "1h",
+    POD "drain-timeout" = "1h",
         "How long a withdrawn replica may take to finish its requests and tunnels.",
         drain_timeout => value::positive_duration;
-    "termination-grace-period" = "30s",
+    POD "termination-grace-period" = "30s",
         "The time between SIGTERM and SIGKILL.",
         termination_grace_period => value::duration;
+    POD "quiet-period" = "20s",
+        "On Kubernetes, a stopping pod takes requests until none has come for this long.",
+        quiet_period => value::positive_duration;
 };
