@@ -5,6 +5,7 @@
 mod admin;
 mod config;
 mod drain;
+mod hook;
 mod knative_headers;
 mod limit;
 mod marks;

@@ -1,14 +1,9 @@
 //! The life of the `queue-proxy` program: configure, listen, serve, drain.
 
-use std::{
-    env, io,
-    net::{Ipv4Addr, Ipv6Addr, SocketAddr},
-    sync::Arc,
-    time::Duration,
-};
+use std::{env, io, sync::Arc, time::Duration};
 
 use anyhow::bail;
-use tidegate_forward::{Listener, logs, runtime::StopSignals};
+use tidegate_forward::{Farewell, Listener, logs, runtime::StopSignals};
 use tokio::{task::JoinSet, time::timeout};
 use tokio_util::sync::CancellationToken;
 use tracing::{info, warn};
@@ -17,6 +12,9 @@ use crate::{Flags, Sidecar, admin::Admin, config::Config};
 
 /// Serves until a signal, and then drains.
 pub async fn run(flags: Flags) -> anyhow::Result<()> {
+    if let Some(helper) = flags.helper {
+        return helper.run().await;
+    }
     let environment = env::vars_os().map(|(name, value)| {
         (name.to_string_lossy().into_owned(), value.to_string_lossy().into_owned())
     });
@@ -27,11 +25,16 @@ pub async fn run(flags: Flags) -> anyhow::Result<()> {
 
     let sidecar = Arc::new(Sidecar::from_config(&config)?);
     let (stop_traffic, stop_others) = (CancellationToken::new(), CancellationToken::new());
-    let mut traffic = serve_traffic(&config, &sidecar, &stop_traffic)?;
+    let farewell = Farewell::default();
+    let mut traffic = serve_traffic(&config, &sidecar, &farewell, &stop_traffic)?;
     let others = serve_others(&config, &sidecar, &stop_others)?;
 
     signals.next().await;
     info!("draining");
+    // Knative's callers pick a pod for each request, and need no help to move on.
+    if config.revision.is_none() {
+        farewell.begin();
+    }
     let drain = async {
         sidecar.drain.on_signal().await;
         stop_traffic.cancel();
@@ -58,9 +61,11 @@ pub async fn run(flags: Flags) -> anyhow::Result<()> {
 fn serve_traffic(
     config: &Config,
     sidecar: &Arc<Sidecar>,
+    farewell: &Farewell,
     stop: &CancellationToken,
 ) -> io::Result<JoinSet<()>> {
     let mut servers = JoinSet::new();
+    let bind = |address| Listener::bind(address).map(|it| it.with_farewell(farewell.clone()));
     let plain = bind(config.listen)?;
     info!("forwarding from {} to {}", plain.address(), config.app);
     servers.spawn(plain.serve(sidecar.clone(), stop.clone()));
@@ -78,23 +83,13 @@ fn serve_others(
     let mut servers = JoinSet::new();
     if let Some(address) = config.admin {
         let admin = Admin { sidecar: sidecar.clone(), takes_changes: config.revision.is_none() };
-        servers.spawn(bind(address)?.serve(Arc::new(admin), stop.clone()));
+        servers.spawn(Listener::bind(address)?.serve(Arc::new(admin), stop.clone()));
     }
     if let Some(address) = config.stats {
-        servers.spawn(sidecar.stats.clone().serve(bind(address)?, stop.clone()));
+        servers.spawn(sidecar.stats.clone().serve(Listener::bind(address)?, stop.clone()));
     }
     if let Some(address) = config.metrics {
-        servers.spawn(bind(address)?.serve(sidecar.telemetry.clone(), stop.clone()));
+        servers.spawn(Listener::bind(address)?.serve(sidecar.telemetry.clone(), stop.clone()));
     }
     Ok(servers)
-}
-
-/// Falls back to IPv4 where "every interface" is asked for and the kernel has no IPv6.
-fn bind(address: SocketAddr) -> io::Result<Listener> {
-    Listener::bind(address).or_else(|error| {
-        match address.ip() == Ipv6Addr::UNSPECIFIED && error.kind() != io::ErrorKind::AddrInUse {
-            true => Listener::bind((Ipv4Addr::UNSPECIFIED, address.port()).into()),
-            false => Err(error),
-        }
-    })
 }

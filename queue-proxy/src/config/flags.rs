@@ -2,14 +2,18 @@
 
 use std::{net::SocketAddr, path::PathBuf, time::Duration};
 
-use anyhow::bail;
+use anyhow::{Context, bail};
 use humantime::parse_duration;
 use tidegate_forward::Timeouts;
 use tidegate_proto::port::parse_address;
 use tracing::level_filters::LevelFilter;
 
 use super::{Config, environment::Environment, knative};
-use crate::{readiness::Probe, tls};
+use crate::{
+    hook::Helper,
+    readiness::{self, Probe},
+    tls,
+};
 
 /// Limits how many requests reach an app at once, and queues the rest in order.
 ///
@@ -20,9 +24,13 @@ use crate::{readiness::Probe, tls};
 #[command(
     name = "queue-proxy",
     version,
+    args_conflicts_with_subcommands = true,
+    disable_help_subcommand = true,
     after_help = "Example:\n  queue-proxy --listen 127.0.0.1:8012 --upstream 127.0.0.1:8000 --concurrency 4"
 )]
 pub struct Flags {
+    #[command(subcommand)]
+    pub(crate) helper: Option<Helper>,
     /// The app's address
     #[arg(long, value_name = "ADDR", value_parser = parse_address)]
     upstream: Option<SocketAddr>,
@@ -50,6 +58,9 @@ pub struct Flags {
     /// A path that answers 2xx or 3xx once the app is ready [default: an open port is enough]
     #[arg(long, value_name = "PATH")]
     readiness_path: Option<String>,
+    /// Kubernetes probes that must all pass, as JSON: one, or a list
+    #[arg(long, value_name = "JSON", conflicts_with = "readiness_path")]
+    readiness_probe: Option<String>,
     /// After SIGTERM, keep taking requests until none has come for this long [default: 0]
     #[arg(long, value_name = "DURATION", value_parser = parse_duration, env = "QUEUE_PROXY_QUIET_PERIOD")]
     quiet_period: Option<Duration>,
@@ -114,6 +125,10 @@ impl Flags {
         }
         if let Some(path) = &self.readiness_path {
             config.probes = vec![Probe::of_app(config.app, Some(path))?];
+        }
+        if let Some(json) = &self.readiness_probe {
+            let probes = readiness::parse(json, false).context("--readiness-probe")?;
+            config.probes = probes.into_iter().map(Probe::held).collect();
         }
         if config.listen == config.app {
             bail!("--listen and --upstream are both {}", config.app);

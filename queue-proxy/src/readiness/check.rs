@@ -43,7 +43,7 @@ pub(super) struct HttpGet {
 }
 
 #[derive(Debug, thiserror::Error)]
-pub(super) enum Failure {
+pub(crate) enum Failure {
     #[error("nothing listens on {0}")]
     Closed(SocketAddr),
     #[error("{0}")]

@@ -83,6 +83,11 @@ impl Probe {
         Ok(Self { check, attempt_limit: HOLD, successes: Some(1) })
     }
 
+    /// Repeats until it passes, so that whoever asks learns of a ready app at once.
+    pub(crate) fn held(self) -> Self {
+        Self { successes: self.successes.or(Some(1)), ..self }
+    }
+
     /// `streak` outlives a run, so that an app which stays ready needs one attempt each time.
     async fn run(&self, streak: &AtomicU32) -> Result<(), Failure> {
         let Some(needed) = self.successes else { return self.attempt().await };
@@ -111,7 +116,7 @@ impl Probe {
         timeout(HOLD, repeat).await.map_err(|_| latest)
     }
 
-    async fn attempt(&self) -> Result<(), Failure> {
+    pub(crate) async fn attempt(&self) -> Result<(), Failure> {
         let outcome = timeout(self.attempt_limit, self.check.run()).await;
         outcome.map_err(|_| Failure::NotReady(format!("no answer in {:?}", self.attempt_limit)))?
     }
