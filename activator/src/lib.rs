@@ -2,7 +2,12 @@
 //!
 //! It knows no platform: routes come from the autoscaler, over the link that takes its reports.
 
+mod departure;
+mod flags;
 mod link;
+mod peers;
+mod ports;
+mod program;
 mod replicas;
 mod reports;
 mod routes;
@@ -16,18 +21,24 @@ use std::{
     time::Duration,
 };
 
-use http::HeaderName;
+use http::{HeaderName, StatusCode};
 use parking_lot::RwLock;
-use tidegate_forward::{Error, Handler, Request, Response};
-use tidegate_proto::header;
+use tidegate_forward::{Error, Handler, Request, Response, text};
+use tidegate_proto::{header, link::ServiceName};
 use tokio::{
     io::{AsyncRead, AsyncWrite},
     time::timeout,
 };
 use tokio_util::sync::CancellationToken;
 
-pub use self::shortcut::Shortcut;
-use self::{reports::Reports, routes::Table, service::Service};
+use self::{
+    departure::Departure,
+    link::{Introduction, Links},
+    reports::Reports,
+    routes::Table,
+    service::Service,
+};
+pub use self::{flags::Flags, program::run, shortcut::Shortcut};
 
 /// How long a request waits for the first routes of an activator that has just started.
 const ROUTES_WAIT: Duration = Duration::from_secs(30);
@@ -45,7 +56,8 @@ static INTERNAL: [&HeaderName; 7] = [
 
 /// Serves every service that the autoscaler names.
 pub struct Activator {
-    name: String,
+    links: Links,
+    departure: Departure,
     table: RwLock<Table>,
     reports: Arc<Reports>,
     /// Cancelled once the first routes have come.
@@ -55,8 +67,13 @@ pub struct Activator {
 impl Activator {
     /// An activator without routes. The autoscaler knows it by `name` when it reconnects.
     pub fn new(name: impl Into<String>) -> Arc<Self> {
+        Self::introduced_as(Introduction { name: name.into(), ..Introduction::default() })
+    }
+
+    fn introduced_as(introduction: Introduction) -> Arc<Self> {
         Arc::new(Self {
-            name: name.into(),
+            links: Links::new(introduction),
+            departure: Departure::default(),
             table: RwLock::default(),
             reports: Arc::default(),
             starting: CancellationToken::new(),
@@ -64,7 +81,7 @@ impl Activator {
     }
 
     /// Keeps a link to the autoscaler over the streams that `connect` opens, until `stop`. While
-    /// there is none, the last routes stay in force.
+    /// there is none, the last routes stay in force. Each of several autoscalers needs a call.
     pub async fn stay_linked<Stream, Connecting>(
         &self,
         connect: impl Fn() -> Connecting,
@@ -86,31 +103,74 @@ impl Activator {
         self.table.read().update_all(|replicas| replicas.is_closed = true);
     }
 
-    async fn forward(&self, request: &mut Request) -> Result<Response, Error> {
-        let service = self.find(request).await?;
-        if request.headers().keys().any(|name| name.as_str().starts_with('k')) {
+    /// Serves a request that has come from outside.
+    async fn forward(
+        &self,
+        service: &Arc<Service>,
+        request: &mut Request,
+    ) -> Result<Response, Error> {
+        self.departure.note_arrival();
+        if has_knative_fields(request) {
             INTERNAL.iter().for_each(|name| drop(request.headers_mut().remove(*name)));
         }
-
         request.append_forwarded_for();
+
+        let owner = self.table.read().peers.owner(service, self.departure.farewell.has_begun());
+        if let Some(owner) = owner
+            && let Some(outcome) = Box::pin(owner.pass(service, request)).await
+        {
+            return outcome;
+        }
         service.forward(request).await
     }
 
     async fn find(&self, request: &mut Request) -> Result<Arc<Service>, Error> {
-        if let Some(service) = self.table.read().find(request.host()) {
+        // Without namespaces there is no ingress of Knative's either, only callers who pose as one.
+        let name = named_service(request).filter(|name| !name.namespace.is_empty());
+        let look_up = |host: &str| {
+            let table = self.table.read();
+            name.as_ref().and_then(|name| table.named(name)).or_else(|| table.find(host))
+        };
+        if let Some(service) = look_up(request.host()) {
             return Ok(service);
         }
         let routed = Box::pin(timeout(ROUTES_WAIT, self.starting.cancelled())).await;
         routed.map_err(|_| Error::Unavailable("the autoscaler has sent no routes yet".into()))?;
-        self.table.read().find(request.host()).ok_or(Error::UnknownHost)
+        look_up(request.host()).ok_or(Error::UnknownHost)
+    }
+
+    fn readiness(&self) -> Response {
+        match (self.starting.is_cancelled(), self.departure.farewell.has_begun()) {
+            (_, true) => text(StatusCode::SERVICE_UNAVAILABLE, "shutting down\n"),
+            (false, _) => text(StatusCode::SERVICE_UNAVAILABLE, "no routes yet\n"),
+            _ => text(StatusCode::OK, ""),
+        }
     }
 }
 
 impl Handler for Activator {
     async fn handle(&self, mut request: Request) -> Response {
-        self.forward(&mut request).await.unwrap_or_else(|error| {
-            tracing::debug!("{} {}{}: {error}", request.method(), request.host(), request.path());
-            error.reply_to(&request)
-        })
+        let outcome = match self.find(&mut request).await {
+            Ok(service) => self.forward(&service, &mut request).await,
+            Err(error) => Err(error),
+        };
+        outcome.unwrap_or_else(|error| refusal(&request, &error))
     }
+}
+
+/// A pass over the names costs less than looking up each field.
+fn has_knative_fields(request: &Request) -> bool {
+    request.headers().keys().any(|name| name.as_str().starts_with('k'))
+}
+
+/// The service that Knative's revision fields name.
+fn named_service(request: &Request) -> Option<ServiceName> {
+    let field = |name| Some(request.headers().get(name)?.to_str().ok()?.to_owned());
+    has_knative_fields(request).then_some(())?;
+    Some(ServiceName { namespace: field(&header::NAMESPACE)?, name: field(&header::REVISION)? })
+}
+
+fn refusal(request: &Request, error: &Error) -> Response {
+    tracing::debug!("{} {}{}: {error}", request.method(), request.host(), request.path());
+    error.reply_to(request)
 }

@@ -30,7 +30,7 @@ pub(crate) struct Replicas {
     usable: Vec<Arc<Replica>>,
     next_in_turn: usize,
     in_flight: u32,
-    limit: u32,
+    pub(crate) limit: u32,
     balancing: Balancing,
     queue_depth: usize,
     pub(crate) failure: Option<Arc<str>>,
@@ -208,20 +208,25 @@ impl Slots for Replicas {
 }
 
 impl Replica {
-    /// A sidecar's word that another replica could do better comes back as an error too.
+    /// A sidecar's word that another replica could do better comes back as an error too. With a
+    /// reply comes whether it says that the app dropped the request.
     pub(crate) async fn send(
         &self,
         request: &mut Request,
         timeouts: &Timeouts,
-    ) -> Result<Response, Error> {
+    ) -> Result<(Response, bool), Error> {
         // A tunnel goes through the sidecar's port, so that the end of a drain closes it.
         if let Some(shortcut) = self.shortcut.as_ref().filter(|_| !request.is_upgrade()) {
-            return shortcut.send(request, timeouts).await;
+            return Ok((shortcut.send(request, timeouts).await?, false));
         }
         let mark = HeaderValue::from_static(header::FROM_ACTIVATOR);
         request.headers_mut().insert(&header::PROXY_REQUEST, mark);
         let response = self.sidecar.send(request, timeouts, Instant::now()).await?;
-        Error::retryable_in(&response).map_or(Ok(response), Err)
+        match Error::reported_in(&response) {
+            None => Ok((response, false)),
+            Some(Error::Unanswered(_)) => Ok((response, true)),
+            Some(error) => Err(error),
+        }
     }
 
     fn load(&self) -> u32 {

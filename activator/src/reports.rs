@@ -47,9 +47,13 @@ impl Reports {
         }
     }
 
-    /// Waits for reports that cannot wait for the next second. They carry no load.
-    pub(crate) async fn take_urgent(&self) -> Vec<WireStatMessage> {
+    /// Waits for reports that cannot wait for the next second.
+    pub(crate) async fn until_urgent(&self) {
         self.has_urgent.notified().await;
+    }
+
+    /// These carry no load.
+    pub(crate) fn take_urgent(&self) -> Vec<WireStatMessage> {
         let services = mem::take(&mut *self.urgent.lock());
         let report = |service: Arc<Service>| {
             service.due.urgent.store(false, SeqCst);

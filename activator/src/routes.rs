@@ -9,6 +9,8 @@ use std::{
 use tidegate_proto::link::{Route, Routes, ServiceName};
 
 use crate::{
+    peers::Peers,
+    ports::{Opened, Ports},
     replicas::{Replicas, Room},
     reports::Reports,
     service::Service,
@@ -17,10 +19,19 @@ use crate::{
 
 #[derive(Default)]
 pub(crate) struct Table {
-    services: HashMap<ServiceName, (Arc<Service>, Vec<String>)>,
+    services: HashMap<ServiceName, Entry>,
     hosts: HashMap<String, Arc<Service>>,
     room: Arc<Room>,
     pub(crate) shortcuts: Shortcuts,
+    pub(crate) peers: Peers,
+    /// Without it, services get no ports of their own.
+    pub(crate) ports: Option<Arc<Ports>>,
+}
+
+struct Entry {
+    service: Arc<Service>,
+    hosts: Vec<String>,
+    port: Option<(u16, Opened)>,
 }
 
 impl Table {
@@ -35,27 +46,42 @@ impl Table {
         self.hosts.get(&*host).or_else(wildcard).or_else(|| self.hosts.get("*")).cloned()
     }
 
+    pub(crate) fn named(&self, name: &ServiceName) -> Option<Arc<Service>> {
+        self.services.get(name).map(|entry| entry.service.clone())
+    }
+
     pub(crate) fn update_all(&self, change: impl Fn(&mut Replicas)) {
-        self.services.values().for_each(|(service, _)| service.queue.update(&change));
+        self.services.values().for_each(|entry| entry.service.queue.update(&change));
     }
 
     pub(crate) fn apply(&mut self, update: Routes, reports: &Arc<Reports>) {
-        let Routes { complete, routes, mut removed } = update;
+        let Routes { complete, routes, mut removed, .. } = update;
         if complete {
             let kept: HashSet<_> =
                 routes.iter().filter_map(|route| route.service.as_ref()).collect();
             removed.extend(self.services.keys().filter(|name| !kept.contains(name)).cloned());
         }
-        for (service, hosts) in removed.iter().filter_map(|name| self.services.remove(name)) {
+        for Entry { service, hosts, .. } in
+            removed.iter().filter_map(|name| self.services.remove(name))
+        {
             release(&mut self.hosts, &service, &hosts);
             let gone = Route { failure: "it has been removed".into(), ..Route::default() };
             service.apply(&gone, &self.shortcuts);
         }
         for route in routes {
             let Some(name) = route.service.clone() else { continue };
-            let (service, hosts) = self.services.entry(name).or_insert_with_key(|name| {
-                (Service::new(name.clone(), self.room.clone(), reports), Vec::new())
-            });
+            let Entry { service, hosts, port } =
+                self.services.entry(name).or_insert_with_key(|name| {
+                    let service = Service::new(name.clone(), self.room.clone(), reports);
+                    Entry { service, hosts: Vec::new(), port: None }
+                });
+            let wanted = u16::try_from(route.port).ok().filter(|number| *number > 0);
+            if port.as_ref().map(|(number, _)| *number) != wanted {
+                let open = |(number, ports): (u16, &Arc<Ports>)| {
+                    (number, ports.open(number, service.clone()))
+                };
+                *port = wanted.zip(self.ports.as_ref()).map(open);
+            }
             service.apply(&route, &self.shortcuts);
             if *hosts != route.hosts {
                 release(&mut self.hosts, service, hosts);

@@ -9,7 +9,6 @@ use http::StatusCode;
 use http_body_util::{BodyExt, Limited};
 use tidegate_forward::{Error, Meter, Queue, Request, Response, Ticket, Timeouts};
 use tidegate_proto::{
-    header::ERROR,
     link::{Route, ServiceName},
     probe,
 };
@@ -17,6 +16,7 @@ use tokio::time::{Instant, sleep};
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::{
+    peers,
     replicas::{Prober, Replica, Replicas, Room},
     reports::{Due, Reports},
     shortcut::Shortcuts,
@@ -31,6 +31,8 @@ const DYING_TIME: Duration = Duration::from_millis(25);
 
 pub(crate) struct Service {
     pub(crate) name: ServiceName,
+    /// Its name's hash, for the choice of an owner.
+    pub(crate) seed: u64,
     pub(crate) queue: Queue<Replicas>,
     pub(crate) meter: Meter,
     pub(crate) due: Due,
@@ -41,7 +43,8 @@ pub(crate) struct Service {
 impl Service {
     pub(crate) fn new(name: ServiceName, room: Arc<Room>, reports: &Arc<Reports>) -> Arc<Self> {
         let (queue, reports) = (Queue::new(Replicas::new(room.clone())), Arc::downgrade(reports));
-        Arc::new(Self { name, queue, meter: Meter::default(), due: Due::default(), room, reports })
+        let (seed, meter, due) = (peers::hash(&name.to_string()), Meter::default(), Due::default());
+        Arc::new(Self { name, seed, queue, meter, due, room, reports })
     }
 
     pub(crate) fn apply(self: &Arc<Self>, route: &Route, shortcuts: &Shortcuts) {
@@ -49,9 +52,18 @@ impl Service {
             replicas.apply(route, shortcuts, |replica| self.probe(replica, Duration::ZERO));
         });
         let is_idle = self.meter.in_flight() == 0;
-        if !is_idle || self.queue.inspect(|replicas, _| replicas.is_in_flux()) {
+        // Traffic is sent to a service's port only once that is known to be open.
+        if !is_idle || route.port > 0 || self.queue.inspect(|replicas, _| replicas.is_in_flux()) {
             self.report_now();
         }
+    }
+
+    pub(crate) fn has_limit(&self) -> bool {
+        self.queue.inspect(|replicas, _| replicas.limit > 0)
+    }
+
+    pub(crate) fn timeouts(&self) -> Timeouts {
+        self.queue.inspect(|replicas, _| replicas.timeouts)
     }
 
     pub(crate) async fn forward(
@@ -60,7 +72,7 @@ impl Service {
     ) -> Result<Response, Error> {
         let metered = self.meter.enter();
         Reports::periodically(&self.reports, self);
-        let timeouts = self.queue.inspect(|replicas, _| replicas.timeouts);
+        let timeouts = self.timeouts();
         let mut ticket = Ticket::new(timeouts.queue);
         let (mut attempts, mut maybe_delivered) = (0, false);
         loop {
@@ -73,9 +85,7 @@ impl Service {
             let permit = self.queue.acquire(&mut ticket, on_wait).await?;
             let replica = permit.slot();
             let error = match replica.send(request, &timeouts).await {
-                Ok(mut response) => {
-                    let is_unanswered = response.status() == StatusCode::BAD_GATEWAY
-                        && response.headers().get(&ERROR).is_some_and(|it| it == "unanswered");
+                Ok((mut response, is_unanswered)) => {
                     let service = self.clone();
                     response.body_mut().on_end(move |ending| {
                         if is_unanswered || matches!(ending.error, Some(Error::BrokenReply(_))) {
