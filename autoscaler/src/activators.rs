@@ -1,10 +1,13 @@
 //! The activators that follow our routes, and those that may still be following old ones.
 
-use std::{collections::BTreeMap, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::Duration,
+};
 
 use bytes::Bytes;
 use prost::Message;
-use tidegate_proto::link::Routes;
+use tidegate_proto::link::{Peer, Routes};
 use tokio::{sync::mpsc, time::Instant};
 use tracing::{info, warn};
 
@@ -19,34 +22,56 @@ pub(crate) struct Activators {
     lost: BTreeMap<String, Instant>,
     /// When a lost activator last came back.
     recovered: Option<Instant>,
+    /// Those that the platform calls ready, and since when, until they first link.
+    awaited: BTreeMap<String, Instant>,
+    ready: BTreeSet<String>,
+}
+
+/// The activators that a platform knows of.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(crate) struct Roll {
+    pub(crate) ready: BTreeSet<String>,
+    /// Whether they are ready or not.
+    pub(crate) all: BTreeSet<String>,
 }
 
 struct Link {
-    name: String,
+    /// Its address is empty if it takes no requests from other activators.
+    peer: Peer,
     /// `None` once it has fallen too far behind. It then reconnects, and gets every route anew.
     routes: Option<mpsc::Sender<Bytes>>,
 }
 
 impl Activators {
-    pub(crate) fn link(
-        &mut self,
-        id: LinkId,
-        name: String,
-        sender: mpsc::Sender<Bytes>,
-        all: &Routes,
-    ) {
-        if self.lost.remove(&name).is_some() {
-            info!("activator {name} is back");
+    pub(crate) fn link(&mut self, id: LinkId, peer: Peer, routes: mpsc::Sender<Bytes>) {
+        if self.lost.remove(&peer.name).is_some() {
+            info!("activator {} is back", peer.name);
             self.recovered = Some(Instant::now());
         }
-        let routes = sender.try_send(all.encode_to_vec().into()).ok().map(|()| sender);
-        self.linked.insert(id, Link { name, routes });
+        if self.awaited.remove(&peer.name).is_some() {
+            self.recovered = Some(Instant::now());
+        }
+        self.linked.insert(id, Link { peer, routes: Some(routes) });
+    }
+
+    /// A ready activator may be serving though it has not linked, and one that is gone is not.
+    pub(crate) fn call_roll(&mut self, roll: Roll) {
+        let new = roll.ready.difference(&self.ready);
+        let unlinked = new.filter(|name| self.linked.values().all(|it| it.peer.name != **name));
+        self.awaited.extend(unlinked.map(|name| (name.clone(), Instant::now())));
+        let missing = self.lost.len() + self.awaited.len();
+        self.lost.retain(|name, _| roll.all.contains(name));
+        self.awaited.retain(|name, _| roll.ready.contains(name));
+        if self.lost.len() + self.awaited.len() < missing {
+            self.recovered = Some(Instant::now());
+        }
+        self.ready = roll.ready;
     }
 
     /// An activator that has not said goodbye may be serving still.
     pub(crate) fn unlink(&mut self, id: LinkId, said_goodbye: bool) {
-        let Some(Link { name, .. }) = self.linked.remove(&id) else { return };
-        if !said_goodbye && self.linked.values().all(|other| other.name != name) {
+        let Some(Link { peer: Peer { name, .. }, .. }) = self.linked.remove(&id) else { return };
+        if !said_goodbye && self.linked.values().all(|other| other.peer.name != name) {
             warn!("lost the link to activator {name}; no service shrinks for now");
             self.lost.insert(name, Instant::now());
         }
@@ -55,14 +80,28 @@ impl Activators {
     pub(crate) fn forget_long_lost(&mut self) {
         if !self.linked.is_empty() {
             self.lost.retain(|_, since| since.elapsed() < LOST_LIMIT);
+            self.awaited.retain(|_, since| since.elapsed() < LOST_LIMIT);
         }
     }
 
-    pub(crate) fn broadcast(&mut self, routes: &Routes) {
+    /// Sends `routes` over the links that `is_chosen`.
+    pub(crate) fn send(&mut self, routes: &Routes, is_chosen: impl Fn(LinkId) -> bool) {
         let frame = Bytes::from(routes.encode_to_vec());
-        for link in self.linked.values_mut() {
+        for (_, link) in self.linked.iter_mut().filter(|(id, _)| is_chosen(**id)) {
             link.routes.take_if(|sender| sender.try_send(frame.clone()).is_err());
         }
+    }
+
+    pub(crate) fn peers(&self) -> Vec<Peer> {
+        let peers = self.linked.values().map(|link| &link.peer).filter(|it| !it.address.is_empty());
+        // One that has just reconnected may still have its old link too.
+        let by_name: BTreeMap<_, _> = peers.map(|peer| (&peer.name, peer)).collect();
+        by_name.into_values().cloned().collect()
+    }
+
+    /// Those whose links have broken.
+    pub(crate) fn lost(&self) -> BTreeSet<String> {
+        self.lost.keys().cloned().collect()
     }
 
     pub(crate) fn links(&self) -> impl Iterator<Item = LinkId> {
@@ -74,7 +113,7 @@ impl Activators {
     }
 
     pub(crate) fn has_lost_one(&self) -> bool {
-        !self.lost.is_empty()
+        !self.lost.is_empty() || !self.awaited.is_empty()
     }
 
     /// Whether some load of the latest `window` went unreported.

@@ -3,13 +3,14 @@
 use std::{sync::Arc, time::Duration};
 
 use tidegate_policy::Settings;
-use tidegate_proto::link::{Stat, Usage, WireStatMessage};
+use tidegate_proto::link::{Peer, Stat, Usage, WireStatMessage};
 use tokio::{sync::mpsc, time::Instant};
 
 use crate::{
-    config::Spec,
+    config::{Runs, Spec},
     control::{Control, Event},
     platform::{Progress, memory::Memory},
+    scrape::Scraped,
 };
 
 /// The time that each of `seconds` ticks takes, with its reports, when `loaded` of `services` have
@@ -22,14 +23,14 @@ pub fn ticks(services: usize, loaded: usize, seconds: i64, then: impl FnOnce()) 
     let name = |number| format!("service-{number}");
     let spec = |number| Spec {
         hosts: vec![name(number)],
-        program: Arc::default(),
+        runs: Runs::Program(Arc::default()),
         settings: settings.clone(),
     };
     let platform = Memory::default();
     let specs = (0..services).map(|number| (name(number).into(), spec(number))).collect();
-    let mut control = Control::new(specs, Box::new(platform.clone()));
+    let mut control = Control::new(specs, Box::new(platform.clone()), Arc::default());
     let (sender, mut routes) = mpsc::channel(16);
-    control.handle(Event::Linked(0, "activator".into(), sender));
+    control.handle(Event::Linked(0, Peer { name: "activator".into(), ..Peer::default() }, sender));
 
     let mut replicas = Vec::new();
     let tick = |second: i64| {
@@ -68,7 +69,8 @@ pub fn ticks(services: usize, loaded: usize, seconds: i64, then: impl FnOnce()) 
         let (started, mut scraped) = (Instant::now(), Vec::new());
         events.into_iter().for_each(|event| control.handle(event));
         control.settle();
-        control.tick(second, |name, _| scraped.push(Event::Scraped(name, Some(Stat::default()))));
+        let idle = || Scraped { total: Some(Stat::default()), direct: None };
+        control.tick(second, |name, _| scraped.push(Event::Scraped(name, idle())));
         scraped.into_iter().for_each(|event| control.handle(event));
         let elapsed = started.elapsed();
         while routes.try_recv().is_ok() {}

@@ -9,22 +9,23 @@ use std::{
 use bytes::Bytes;
 use tidegate_policy::{DECISION_PERIOD, Second};
 use tidegate_proto::{
-    link::{Routes, ServiceName, Stat, WireStatMessage},
+    link::{Peer, Routes, ServiceName, Standing, WireStatMessage},
     status::Status,
 };
 use tokio::sync::{mpsc, oneshot};
 use tracing::{error, info, warn};
 
 use crate::{
-    activators::{Activators, LinkId},
+    activators::{Activators, LinkId, Roll},
     config::{Config, ConfigError, Spec},
-    platform::{Platform, Progress},
-    scrape::Target,
+    fleet::Fleet,
+    platform::{Platform, Progress, workload::Bulletin},
+    scrape::{Round, Scraped},
     service::{Fate, Service},
 };
 
 pub(crate) enum Event {
-    Linked(LinkId, String, mpsc::Sender<Bytes>),
+    Linked(LinkId, Peer, mpsc::Sender<Bytes>),
     Unlinked {
         link: LinkId,
         said_goodbye: bool,
@@ -32,7 +33,12 @@ pub(crate) enum Event {
     Reports(LinkId, Vec<WireStatMessage>),
     /// From a service's replica, by name.
     Replica(Arc<str>, Arc<str>, Progress),
-    Scraped(Arc<str>, Option<Stat>),
+    Scraped(Arc<str>, Scraped),
+    /// A workload as it is now, or `None` once it is no longer ours.
+    Workload(Arc<str>, Option<Box<Spec>>),
+    Roll(Roll),
+    /// Whether another autoscaler may be the one that acts.
+    Standby(bool),
     Reloaded(Result<Box<Config>, ConfigError>),
     Status(oneshot::Sender<Status>),
 }
@@ -45,19 +51,28 @@ pub(crate) struct Control {
     touched: BTreeSet<Arc<str>>,
     activators: Activators,
     platform: Box<dyn Platform>,
+    bulletin: Arc<Bulletin>,
+    /// What activators were last told.
+    standing: Standing,
     now: Second,
     config_error: Option<String>,
     is_stopping: bool,
 }
 
 impl Control {
-    pub(crate) fn new(specs: BTreeMap<Arc<str>, Spec>, platform: Box<dyn Platform>) -> Self {
+    pub(crate) fn new(
+        specs: BTreeMap<Arc<str>, Spec>,
+        platform: Box<dyn Platform>,
+        bulletin: Arc<Bulletin>,
+    ) -> Self {
         let mut control = Self {
             services: BTreeMap::new(),
             awake: BTreeSet::new(),
             touched: BTreeSet::new(),
             activators: Activators::default(),
             platform,
+            bulletin,
+            standing: Standing::default(),
             now: 0,
             config_error: None,
             is_stopping: false,
@@ -70,13 +85,13 @@ impl Control {
     /// Call [`settle`](Self::settle) after a batch of these.
     pub(crate) fn handle(&mut self, event: Event) {
         match event {
-            Event::Linked(link, name, sender) => {
-                let routes = self.services.values().map(|service| service.route.clone()).collect();
-                let all = Routes { complete: true, routes, ..Routes::default() };
-                self.activators.link(link, name, sender, &all);
+            Event::Linked(link, peer, sender) => {
+                self.activators.link(link, peer, sender);
+                self.announce(self.standing.standby, Some(link));
             }
             Event::Unlinked { link, said_goodbye } => {
                 self.activators.unlink(link, said_goodbye);
+                self.announce(self.standing.standby, None);
                 self.services.values_mut().for_each(|service| service.load.forget(link));
             }
             Event::Reports(link, reports) => {
@@ -88,17 +103,22 @@ impl Control {
                     self.touched.insert(name);
                 }
             }
-            Event::Scraped(name, stat) => {
+            Event::Scraped(name, scraped) => {
                 let Some(service) = self.services.get_mut(&name) else { return };
-                service.is_being_scraped = false;
-                if let Some(stat) = stat {
-                    service.load.scrape(
-                        service.spec.settings.metric,
-                        &stat,
-                        self.activators.is_empty(),
-                    );
-                }
+                self.touched.extend(scraped.direct.is_some().then_some(name));
+                service.on_scraped(scraped, self.activators.is_empty());
             }
+            Event::Workload(name, Some(spec)) => self.configure_one(name, *spec),
+            Event::Workload(name, None) => {
+                self.services.remove(&name);
+                let removed = vec![ServiceName::parse(&name)];
+                self.activators.send(&Routes { removed, ..Routes::default() }, |_| true);
+            }
+            Event::Roll(roll) => {
+                self.activators.call_roll(roll);
+                self.announce(self.standing.standby, None);
+            }
+            Event::Standby(standby) => self.announce(standby, None),
             Event::Reloaded(_) if self.is_stopping => {}
             Event::Reloaded(Ok(config)) => {
                 info!("reloaded the file");
@@ -120,7 +140,7 @@ impl Control {
     }
 
     /// Closes the second `now`, and has `scrape` start on each service that needs it.
-    pub(crate) fn tick(&mut self, now: Second, mut scrape: impl FnMut(Arc<str>, Vec<Target>)) {
+    pub(crate) fn tick(&mut self, now: Second, mut scrape: impl FnMut(Arc<str>, Round)) {
         let is_decision_due = now / DECISION_PERIOD > self.now / DECISION_PERIOD;
         self.now = now;
         self.activators.forget_long_lost();
@@ -130,13 +150,11 @@ impl Control {
             if is_decision_due {
                 service.decide(now, &self.activators);
             }
-            let settings = &service.spec.settings;
-            if !service.is_being_scraped && !settings.always_uses_activator() {
-                let targets = service.fleet.scrape_targets(settings.window);
-                if !targets.is_empty() {
-                    service.is_being_scraped = true;
-                    scrape(name.clone(), targets);
-                }
+            if !service.is_being_scraped
+                && let Some(round) = service.fleet.scrape_round(&service.spec.settings)
+            {
+                service.is_being_scraped = true;
+                scrape(name.clone(), round);
             }
         }
         self.touched.append(&mut mem::take(&mut self.awake));
@@ -151,6 +169,11 @@ impl Control {
             if service.reconcile(&self.activators, &mut *self.platform) {
                 update.routes.push(service.route.clone());
             }
+            if let Fleet::Pods(pods) = &mut service.fleet
+                && let Some(plan) = pods.take_plan()
+            {
+                self.bulletin.post(|news| _ = news.plans.insert(name.clone(), plan));
+            }
             if !service.is_dormant() {
                 self.awake.insert(name);
             } else if service.fate == Fate::Removed && service.load.in_flight() == 0 {
@@ -160,7 +183,7 @@ impl Control {
             }
         }
         if update != Routes::default() {
-            self.activators.broadcast(&update);
+            self.activators.send(&update, |_| true);
         }
     }
 
@@ -184,28 +207,40 @@ impl Control {
                 self.touched.insert(name.clone());
             }
         }
-        for (name, spec) in specs {
-            match self.services.get_mut(&name) {
-                Some(service) if service.spec == spec => continue,
-                Some(service) => {
-                    service.configure(spec);
-                    service.decide(self.now, &self.activators);
-                }
-                None => {
-                    _ = self
-                        .services
-                        .insert(name.clone(), Service::new(name.clone(), spec, self.now));
-                }
+        specs.into_iter().for_each(|(name, spec)| self.configure_one(name, spec));
+    }
+
+    fn configure_one(&mut self, name: Arc<str>, spec: Spec) {
+        match self.services.get_mut(&name) {
+            Some(service) if service.spec == spec => return,
+            Some(service) => service.configure(spec, self.now, &self.activators),
+            None => {
+                _ = self.services.insert(name.clone(), Service::new(name.clone(), spec, self.now));
             }
-            self.touched.insert(name);
+        }
+        self.touched.insert(name);
+    }
+
+    /// Tells everyone of a change among the activators or the autoscalers. A `newcomer` gets every
+    /// route as well.
+    fn announce(&mut self, standby: bool, newcomer: Option<LinkId>) {
+        self.bulletin.post(|news| news.lost = Some(self.activators.lost()));
+        let standing = Standing { standby, peers: self.activators.peers() };
+        let mut update = Routes { standing: Some(standing.clone()), ..Routes::default() };
+        if mem::replace(&mut self.standing, standing) != self.standing {
+            self.activators.send(&update, |link| Some(link) != newcomer);
+        }
+        if newcomer.is_some() {
+            update.routes = self.services.values().map(|service| service.route.clone()).collect();
+            self.activators
+                .send(&Routes { complete: true, ..update }, |link| Some(link) == newcomer);
         }
     }
 
     fn on_report(&mut self, link: LinkId, report: WireStatMessage) {
         let WireStatMessage { namespace, name, stat, usage } = report;
-        let Some(service) = self.services.get_mut(&*name).filter(|_| namespace.is_empty()) else {
-            return;
-        };
+        let name = if namespace.is_empty() { name } else { format!("{namespace}/{name}") };
+        let Some(service) = self.services.get_mut(&*name) else { return };
         // A sender that reports no usage, such as Knative's activator, tells of a held request so.
         let has_load = stat.as_ref().is_some_and(|stat| stat.average_concurrent_requests > 0.0);
         let holds_requests = usage.as_ref().map_or(has_load, |usage| usage.queued > 0);

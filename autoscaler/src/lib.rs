@@ -8,14 +8,18 @@ pub mod bench;
 mod client;
 mod config;
 mod control;
+mod flags;
 mod fleet;
+mod kubernetes;
 mod link;
+mod listen;
 mod load;
 mod platform;
+mod program;
 mod scrape;
 mod service;
 
-use std::{io, net::SocketAddr, time::Duration};
+use std::{io, net::SocketAddr, sync::Arc, time::Duration};
 
 use tidegate_policy::Second;
 use tidegate_proto::{
@@ -33,16 +37,19 @@ use tokio::{
 use tokio_util::sync::CancellationToken;
 use tracing::warn;
 
-pub use self::{
-    admin::bind,
-    config::{Address, Config, ConfigError},
-    platform::process::{SidecarOrder, Sidecars},
-};
 use self::{
     client::Client,
     config::Watcher,
     control::{Control, Event},
-    platform::process::Processes,
+    platform::{process::Processes, workload::Bulletin},
+};
+pub use self::{
+    config::{Address, Config, ConfigError},
+    flags::Flags,
+    kubernetes::{Injected, SIDECAR_IMAGE, inject},
+    listen::bind,
+    platform::process::{SidecarOrder, Sidecars},
+    program::run,
 };
 
 /// Events that may wait. Their senders then wait in turn.
@@ -58,6 +65,7 @@ pub struct Autoscaler {
     hangup: Option<Signal>,
     handle: Handle,
     events: mpsc::Receiver<Event>,
+    bulletin: Arc<Bulletin>,
 }
 
 /// Reaches a running [`Autoscaler`].
@@ -70,7 +78,15 @@ impl Autoscaler {
         let admin = config.admin.bind(bind)?;
         let hangup = config.watcher.as_ref().map(|_| signal(SignalKind::hangup())).transpose()?;
         let (sender, events) = mpsc::channel(EVENT_BACKLOG);
-        Ok(Self { config, sidecars, admin, hangup, handle: Handle(sender), events })
+        Ok(Self {
+            config,
+            sidecars,
+            admin,
+            hangup,
+            handle: Handle(sender),
+            events,
+            bulletin: Arc::default(),
+        })
     }
 
     /// The address of the admin API.
@@ -85,11 +101,11 @@ impl Autoscaler {
 
     /// Runs until `stop`, and then drains and stops every replica. Dropping the future kills them.
     pub async fn run(self, stop: CancellationToken) {
-        let Self { config, sidecars, admin, hangup, handle, mut events } = self;
+        let Self { config, sidecars, admin, hangup, handle, mut events, bulletin } = self;
         config.warnings.iter().for_each(|warning| warn!("{warning}"));
         let (client, mut tasks) = (Client::new(), JoinSet::new());
         let platform = Processes::new(sidecars, client.clone(), handle.0.clone());
-        let mut control = Control::new(config.services, Box::new(platform));
+        let mut control = Control::new(config.services, Box::new(platform), bulletin);
         tasks.spawn(futures_util::FutureExt::map(admin::serve(admin, handle.clone()), drop));
         if let Some((watcher, hangup)) = config.watcher.zip(hangup) {
             let addresses = [config.listen.socket(), config.admin.socket()];
@@ -110,11 +126,11 @@ impl Autoscaler {
                 at = ticks.tick() => {
                     while tasks.try_join_next().is_some() {}
                     let second = (at - first_tick).as_secs_f64().round() as Second + 1;
-                    control.tick(second, |name, targets| {
+                    control.tick(second, |name, round| {
                         let (client, events) = (client.clone(), handle.0.clone());
                         tasks.spawn(async move {
-                            let stat = scrape::scrape(&client, targets).await;
-                            _ = events.send(Event::Scraped(name, stat)).await;
+                            let scraped = scrape::scrape(&client, round).await;
+                            _ = events.send(Event::Scraped(name, scraped)).await;
                         });
                     });
                 }
@@ -130,7 +146,7 @@ impl Autoscaler {
 impl Handle {
     /// Serves an activator's link over `stream`, until it ends.
     pub async fn link(self, stream: impl AsyncRead + AsyncWrite + Unpin) {
-        link::serve(stream, self.0).await;
+        link::serve(stream, None, self.0).await;
     }
 
     /// The state of every service. `None` once the autoscaler has stopped.

@@ -6,15 +6,20 @@ use std::{
 };
 
 use futures_util::{SinkExt, StreamExt};
-use http::{StatusCode, header::ORIGIN};
+use http::{
+    StatusCode,
+    header::{AUTHORIZATION, ORIGIN},
+};
 use prost::Message as _;
+use subtle::ConstantTimeEq;
 use tidegate_proto::{
     header,
-    link::{MAX_FRAME, SILENCE_LIMIT, WireStatMessages},
+    link::{MAX_FRAME, Peer, SILENCE_LIMIT, WireStatMessages},
 };
 use tokio::{
     io::{AsyncRead, AsyncWrite},
-    sync::mpsc,
+    net::TcpListener,
+    sync::{mpsc, watch},
     time::timeout,
 };
 use tokio_tungstenite::{
@@ -26,7 +31,7 @@ use tokio_tungstenite::{
     },
 };
 
-use crate::control::Event;
+use crate::{control::Event, listen};
 
 const HANDSHAKE_LIMIT: Duration = Duration::from_secs(10);
 /// Route updates that may wait for a slow activator.
@@ -34,18 +39,33 @@ const BACKLOG: usize = 4096;
 
 static NEXT_ID: AtomicU64 = AtomicU64::new(0);
 
+/// What an activator must send. While there is none yet, no activator is let in.
+pub(crate) type Token = watch::Receiver<Option<String>>;
+
+pub(crate) async fn accept(
+    listener: TcpListener,
+    token: Option<Token>,
+    events: mpsc::Sender<Event>,
+) {
+    listen::serve_each(listener, |stream| serve(stream, token.clone(), events.clone())).await;
+}
+
 /// Serves one link. A peer without a name, such as Knative's activator, only reports.
-pub(crate) async fn serve(io: impl AsyncRead + AsyncWrite + Unpin, events: mpsc::Sender<Event>) {
-    let mut name = None;
+pub(crate) async fn serve(
+    io: impl AsyncRead + AsyncWrite + Unpin,
+    token: Option<Token>,
+    events: mpsc::Sender<Event>,
+) {
+    let mut peer = None;
     let inspect = |request: &Request, response: Response| {
-        // A web page may open a WebSocket to any port on loopback.
-        if request.headers().contains_key(ORIGIN) {
+        if let Some(status) = objection(request, token.as_ref()) {
             let mut refusal = ErrorResponse::new(None);
-            *refusal.status_mut() = StatusCode::FORBIDDEN;
+            *refusal.status_mut() = status;
             return Err(refusal);
         }
-        let field = request.headers().get(&header::ACTIVATOR_NAME);
-        name = field.and_then(|name| name.to_str().ok()).map(str::to_owned);
+        let field = |name| Some(request.headers().get(name)?.to_str().ok()?.to_owned());
+        let address = field(&header::PEER_ADDRESS).unwrap_or_default();
+        peer = field(&header::ACTIVATOR_NAME).map(|name| Peer { name, address });
         Ok(response)
     };
     let config = WebSocketConfig::default()
@@ -57,8 +77,8 @@ pub(crate) async fn serve(io: impl AsyncRead + AsyncWrite + Unpin, events: mpsc:
 
     let (link, (mut down, mut up)) = (NEXT_ID.fetch_add(1, Relaxed), socket.split());
     let (sender, mut routes) = mpsc::channel(BACKLOG);
-    let _unused_sender = match name {
-        Some(name) => events.send(Event::Linked(link, name, sender)).await.map(|()| None),
+    let _unused_sender = match peer {
+        Some(peer) => events.send(Event::Linked(link, peer, sender)).await.map(|()| None),
         None => Ok(Some(sender)),
     };
     let push = async {
@@ -86,4 +106,17 @@ pub(crate) async fn serve(io: impl AsyncRead + AsyncWrite + Unpin, events: mpsc:
         said_goodbye = push => said_goodbye,
     };
     _ = events.send(Event::Unlinked { link, said_goodbye }).await;
+}
+
+fn objection(request: &Request, token: Option<&Token>) -> Option<StatusCode> {
+    // A web page may open a WebSocket to any port on loopback.
+    if request.headers().contains_key(ORIGIN) {
+        return Some(StatusCode::FORBIDDEN);
+    }
+    let token = token?.borrow();
+    let sent =
+        request.headers().get(AUTHORIZATION).and_then(|it| it.as_bytes().strip_prefix(b"Bearer "));
+    let is_right =
+        sent.zip(token.as_ref()).is_some_and(|(sent, token)| sent.ct_eq(token.as_bytes()).into());
+    (!is_right).then_some(StatusCode::UNAUTHORIZED)
 }

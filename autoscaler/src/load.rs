@@ -114,7 +114,7 @@ impl Samples {
     }
 }
 
-fn value(stat: &Stat, metric: Metric, counts_proxied: bool) -> f64 {
+pub(crate) fn value(stat: &Stat, metric: Metric, counts_proxied: bool) -> f64 {
     let (all, proxied) = match metric {
         Metric::Rps => (stat.request_count, stat.proxied_request_count),
         _ => (stat.average_concurrent_requests, stat.average_proxied_concurrent_requests),

@@ -1,18 +1,19 @@
 //! Estimates the load on a service's sidecars from a sample of them.
 
-use std::{net::SocketAddr, time::Duration};
+use std::{collections::HashMap, net::SocketAddr, time::Duration};
 
 use anyhow::ensure;
-use futures_util::{StreamExt, stream::FuturesUnordered};
+use futures_util::{FutureExt, StreamExt, stream::FuturesUnordered};
 use http::{
     Request,
     header::{ACCEPT, CONTENT_TYPE},
 };
 use prost::Message;
 use rand::seq::SliceRandom;
+use tidegate_policy::settings::Metric;
 use tidegate_proto::link::{STAT_CONTENT_TYPE, Stat};
 
-use crate::client::Client;
+use crate::{client::Client, load};
 
 const LIMIT: Duration = Duration::from_secs(3);
 
@@ -24,8 +25,22 @@ pub(crate) struct Target {
     pub(crate) is_settled: bool,
 }
 
-pub(crate) async fn scrape(client: &Client, targets: Vec<Target>) -> Option<Stat> {
-    estimate(targets, |address| async move {
+/// One second's reading of a service.
+pub(crate) struct Round {
+    pub(crate) targets: Vec<Target>,
+    /// Read every sidecar, and not only a sample.
+    pub(crate) is_survey: bool,
+}
+
+pub(crate) struct Scraped {
+    /// Missing after too few answers.
+    pub(crate) total: Option<Stat>,
+    /// After a survey, each sidecar's concurrency apart from what came through an activator.
+    pub(crate) direct: Option<HashMap<SocketAddr, f64>>,
+}
+
+pub(crate) async fn scrape(client: &Client, round: Round) -> Scraped {
+    estimate(round, |address| async move {
         let stat = fetch(client, address).await;
         stat.inspect_err(|error| tracing::debug!("cannot scrape {address}: {error:#}")).ok()
     })
@@ -41,34 +56,47 @@ async fn fetch(client: &Client, address: SocketAddr) -> anyhow::Result<Stat> {
     Ok(Stat::decode(reply.into_body())?)
 }
 
-/// A replica that fails is replaced by the next. With too few answers there is no estimate.
+/// A replica that fails is replaced by the next.
 async fn estimate<Reading>(
-    mut targets: Vec<Target>,
+    Round { mut targets, is_survey }: Round,
     read: impl Fn(SocketAddr) -> Reading,
-) -> Option<Stat>
+) -> Scraped
 where
     Reading: Future<Output = Option<Stat>>,
 {
     targets.shuffle(&mut rand::rng());
     targets.sort_by_key(|target| !target.is_settled);
-    let wanted = sample_size(targets.len());
-    let weight = targets.len() as f64 / wanted as f64;
+    let enough = sample_size(targets.len());
 
-    let mut untried = targets.iter().map(|target| read(target.address));
-    let mut readings: FuturesUnordered<_> = untried.by_ref().take(wanted).collect();
-    let mut total = Stat::default();
+    let mut untried =
+        targets.iter().map(|it| read(it.address).map(|stat| Some((it.address, stat?))));
+    let mut readings: FuturesUnordered<_> =
+        untried.by_ref().take(if is_survey { usize::MAX } else { enough }).collect();
+    let mut stats = Vec::new();
     while let Some(reading) = readings.next().await {
-        let Some(stat) = reading else {
-            readings.push(untried.next()?);
-            continue;
-        };
+        match reading {
+            Some(reading) => stats.push(reading),
+            None => readings.extend(untried.next()),
+        }
+    }
+    let direct =
+        |(address, stat): &(_, Stat)| (*address, load::value(stat, Metric::Concurrency, false));
+    Scraped {
+        total: (stats.len() >= enough).then(|| extrapolate(&stats, targets.len())),
+        direct: is_survey.then(|| stats.iter().map(direct).collect()),
+    }
+}
+
+fn extrapolate(sample: &[(SocketAddr, Stat)], replicas: usize) -> Stat {
+    let (mut total, weight) = (Stat::default(), replicas as f64 / sample.len() as f64);
+    for (_, stat) in sample {
         total.average_concurrent_requests += stat.average_concurrent_requests * weight;
         total.average_proxied_concurrent_requests +=
             stat.average_proxied_concurrent_requests * weight;
         total.request_count += stat.request_count * weight;
         total.proxied_request_count += stat.proxied_request_count * weight;
     }
-    Some(total)
+    total
 }
 
 /// Knative's: 95% confidence for an error of 5 at a variance of 100, in a finite population.
@@ -92,9 +120,8 @@ mod tests {
             let request_count = address.port().into();
             (address.port() > failing).then(|| Stat { request_count, ..Stat::default() })
         };
-        estimate((1..=count).map(target).collect(), read)
-            .await
-            .map(|stat| stat.request_count.round())
+        let round = Round { targets: (1..=count).map(target).collect(), is_survey: false };
+        estimate(round, read).await.total.map(|stat| stat.request_count.round())
     }
 
     #[test]

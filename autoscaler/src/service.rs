@@ -11,10 +11,11 @@ use tracing::info;
 
 use crate::{
     activators::Activators,
-    config::Spec,
+    config::{Runs, Spec},
     fleet::{Fleet, Goal},
     load::Load,
     platform::{Platform, Progress},
+    scrape::Scraped,
 };
 
 pub(crate) struct Service {
@@ -25,6 +26,9 @@ pub(crate) struct Service {
     pub(crate) fate: Fate,
     pub(crate) is_being_scraped: bool,
     scaler: Scaler,
+    /// Whether the scaler has had load, and whether it has decided since.
+    has_measured: bool,
+    has_decided: bool,
     /// The latest route that was sent.
     pub(crate) route: Route,
     has_new_spec: bool,
@@ -41,10 +45,18 @@ pub(crate) enum Fate {
 
 impl Service {
     pub(crate) fn new(name: Arc<str>, spec: Spec, now: Second) -> Self {
+        let mut scaler = Scaler::new(&spec.settings, now, 0);
+        match &spec.runs {
+            Runs::Program(_) => {}
+            Runs::Workload(it) if it.is_new => scaler.hold(&spec.settings, now, it.replicas),
+            Runs::Workload(it) => scaler = Scaler::resume(&spec.settings, now, it.replicas),
+        }
         Self {
-            fleet: Fleet::new(name.clone(), spec.program.clone()),
-            scaler: Scaler::new(&spec.settings, now, 0),
-            route: Route { service: Some(ServiceName::local(&*name)), ..Route::default() },
+            fleet: Fleet::new(name.clone(), &spec.runs),
+            scaler,
+            has_measured: false,
+            has_decided: false,
+            route: Route { service: Some(ServiceName::parse(&name)), ..Route::default() },
             load: Load::default(),
             fate: Fate::Staying,
             is_being_scraped: false,
@@ -54,9 +66,21 @@ impl Service {
         }
     }
 
-    pub(crate) fn configure(&mut self, spec: Spec) {
-        self.fleet.set_program(&spec.program);
-        (self.spec, self.fate, self.has_new_spec) = (spec, Fate::Staying, true);
+    pub(crate) fn configure(&mut self, spec: Spec, now: Second, activators: &Activators) {
+        self.fleet.configure(&spec.runs);
+        let old = std::mem::replace(&mut self.spec, spec);
+        let mut is_retuned = true;
+        if let (Runs::Workload(before), Runs::Workload(after)) = (&old.runs, &self.spec.runs) {
+            if before.epoch != after.epoch {
+                self.scaler.hold(&self.spec.settings, now, after.replicas);
+            }
+            // Pods come and go between decisions, and must not hasten the next.
+            is_retuned = old.settings != self.spec.settings;
+        }
+        if is_retuned {
+            (self.fate, self.has_new_spec) = (Fate::Staying, true);
+            self.decide(now, activators);
+        }
     }
 
     pub(crate) fn remove(&mut self) {
@@ -65,7 +89,19 @@ impl Service {
     }
 
     pub(crate) fn on_progress(&mut self, id: &str, progress: Progress) {
-        self.fleet.on_progress(id, progress, self.route.version + 1);
+        if let Fleet::Launched(fleet) = &mut self.fleet {
+            fleet.on_progress(id, progress, self.route.version + 1);
+        }
+    }
+
+    pub(crate) fn on_scraped(&mut self, scraped: Scraped, counts_proxied: bool) {
+        self.is_being_scraped = false;
+        if let Some(stat) = &scraped.total {
+            self.load.scrape(self.spec.settings.metric, stat, counts_proxied);
+        }
+        if let Fleet::Pods(pods) = &mut self.fleet {
+            pods.on_scraped(scraped);
+        }
     }
 
     /// Leaves zero, for a request that an activator is holding.
@@ -80,8 +116,11 @@ impl Service {
         // Activators say nothing of an idle service, so their silence is a zero.
         let silence = (!activators.has_lost_one()).then_some(0.0);
         let load = self.load.close_second().or(silence);
-        if let Some(load) = load.filter(|_| self.scaler.desired() > 0) {
+        // A pod may serve on after the count has fallen to zero.
+        let is_running = self.scaler.desired() > 0 || self.fleet.census().ready > 0;
+        if let Some(load) = load.filter(|_| is_running) {
             self.scaler.record(now, load);
+            self.has_measured = true;
         }
     }
 
@@ -89,9 +128,11 @@ impl Service {
         let (census, mut seen) = (self.fleet.census(), Observation::default());
         seen.ready = census.ready;
         seen.starting = census.starting > 0;
-        // A rollover is not given up halfway either.
+
         seen.busy = self.is_busy() || self.fleet.is_trying_a_version();
-        seen.blind = activators.missed_reports(self.spec.settings.window);
+        let window = self.spec.settings.window;
+        seen.blind = activators.missed_reports(window) || self.fleet.missed_load(window);
+        self.has_decided = self.has_measured;
         let before = self.scaler.desired();
         let desired = self.scaler.decide(&self.spec.settings, now, seen);
         if desired != before {
@@ -119,15 +160,17 @@ impl Service {
             desired: self.desired(),
             settings: &self.spec.settings,
             load: &self.load,
+            decision: self.has_decided.then(|| self.scaler.decision()),
             next_route: self.route.version + 1,
+            linked_route: followed,
             followed_route: if is_deaf { 0 } else { followed.unwrap_or(u64::MAX) },
         };
         self.fleet.reconcile(&goal, platform);
 
         let failure = self.fleet.failure().unwrap_or_default();
-        let sent = self.route.replicas.iter().map(|replica| (&*replica.id, replica.draining));
         let is_current = failure == self.route.failure
-            && sent.eq(self.fleet.routed().map(|(id, _, draining)| (id, draining)));
+            && self.fleet.port() == self.route.port
+            && self.fleet.is_routed_as(&self.route.replicas);
         if !std::mem::take(&mut self.has_new_spec) && is_current {
             return false;
         }
@@ -156,7 +199,7 @@ impl Service {
         status.load = decision.stable_load;
         status.panicking = decision.panicking;
         status.excess_burst_capacity = decision.excess_burst_capacity;
-        status.error = self.fleet.error.clone();
+        status.error = self.fleet.error().map(str::to_owned);
         status
     }
 
@@ -195,6 +238,7 @@ impl Service {
                 request: millis(settings.request_timeout),
             }),
             replicas: self.fleet.route(),
+            port: self.fleet.port(),
             failure: self.fleet.failure().unwrap_or_default().to_owned(),
         }
     }

@@ -2,6 +2,7 @@
 
 use std::{fmt::Write, net::SocketAddr, path::PathBuf};
 
+use tidegate_autoscaler::SIDECAR_IMAGE;
 use tidegate_policy::settings::definitions;
 use tidegate_proto::port::parse_address;
 use tracing::level_filters::LevelFilter;
@@ -57,6 +58,15 @@ pub(crate) enum Command {
         /// Print JSON
         #[arg(long)]
         json: bool,
+    },
+    /// Print Kubernetes manifests with the sidecar added, as the webhook would add it
+    #[command(after_help = "Example:\n  tidegate inject app.yaml | kubectl apply -f -")]
+    Inject {
+        /// YAML or JSON, or - for stdin; workloads need the label tidegate.dev/enabled: "true"
+        file: PathBuf,
+        /// The sidecar's image
+        #[arg(long, default_value = SIDECAR_IMAGE)]
+        image: String,
     },
     /// The app that the demo scales
     #[command(hide = true)]

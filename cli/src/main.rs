@@ -51,6 +51,7 @@ async fn run(Flags { command, log_level }: Flags) -> anyhow::Result<()> {
         Command::Up { file } => serve(Config::load(&file)?, StopSignals::catch()?).await,
         Command::Check { file } => check(&file),
         Command::Status { admin, json } => status::show(admin, json).await,
+        Command::Inject { file, image } => inject(&file, &image),
         Command::SampleApp => demo::sample_app().await,
     }
 }
@@ -67,6 +68,13 @@ fn check(file: &Path) -> anyhow::Result<()> {
     config.warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
     let names: Vec<&str> = config.service_names().collect();
     print(&format!("{} is valid. Services: {}", file.display(), names.join(", ")))
+}
+
+fn inject(file: &Path, image: &str) -> anyhow::Result<()> {
+    let file = if file == "-" { Path::new("/dev/stdin") } else { file };
+    let injected = tidegate_autoscaler::inject(file, image)?;
+    injected.warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
+    print(injected.yaml.strip_suffix('\n').unwrap_or(&injected.yaml))
 }
 
 /// Prints a line. A reader who has left, as `head` does, is no error.

@@ -13,7 +13,7 @@ use tidegate_policy::{
 use tidegate_proto::port::parse_address;
 
 use super::{
-    Address, Config, ConfigError, DEFAULT_MAX_SCALE, Fault, Place, Program, Spec, Variables,
+    Address, Config, ConfigError, DEFAULT_MAX_SCALE, Fault, Place, Program, Runs, Spec, Variables,
     command, fault,
     keys::{self, Level, unknown},
     text,
@@ -156,7 +156,7 @@ impl Reader<'_> {
             warnings.push(format!("{}: in `{name}`, {text}", self.place(line_of(&[setting]))));
         }
         program.readiness_path = settings.readiness_path.clone();
-        Ok(Spec { hosts, program: program.into(), settings })
+        Ok(Spec { hosts, runs: Runs::Program(program.into()), settings })
     }
 
     fn settings(&self, parent: &Entry, layer: &mut Layer) -> Result<(), Fault> {
@@ -271,8 +271,9 @@ mod tests {
         let (a, b) = (&config.services["a"], &config.services["b"]);
         assert_eq!((a.settings.max_scale, b.settings.max_scale), (Some(3), Some(7)));
         assert_eq!((a.settings.window.as_secs(), &*a.hosts[0]), (10, "a.example"));
-        assert_eq!(a.program.command, ["sh", "{port}", "a b"]);
-        assert_eq!(a.program, b.program);
+        let Runs::Program(program) = &a.runs else { panic!("not a program") };
+        assert_eq!(program.command, ["sh", "{port}", "a b"]);
+        assert_eq!(a.runs, b.runs);
         assert_eq!(config.listen.socket.to_string(), "0.0.0.0:80");
     }
 

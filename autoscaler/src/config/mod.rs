@@ -18,7 +18,12 @@ use std::{
 use tidegate_policy::Settings;
 use tidegate_proto::port;
 
-pub(crate) use self::{command::Program, watch::Watcher};
+pub(crate) use self::{
+    command::Program,
+    text::{decode, read},
+    watch::Watcher,
+};
+use crate::platform::workload::Workload;
 
 /// Without it, one burst could start processes until the machine falls over.
 const DEFAULT_MAX_SCALE: u32 = 10;
@@ -48,8 +53,15 @@ pub struct Address {
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Spec {
     pub(crate) hosts: Vec<String>,
-    pub(crate) program: Arc<Program>,
+    pub(crate) runs: Runs,
     pub(crate) settings: Settings,
+}
+
+/// What a service's replicas are.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum Runs {
+    Program(Arc<Program>),
+    Workload(Arc<Workload>),
 }
 
 /// Why a configuration was refused.
@@ -69,9 +81,9 @@ struct Place {
 
 /// What is wrong on one line of the file.
 #[derive(Debug, PartialEq)]
-struct Fault {
-    line: usize,
-    message: String,
+pub(crate) struct Fault {
+    pub(crate) line: usize,
+    pub(crate) message: String,
 }
 
 /// Looks up an environment variable.
@@ -81,7 +93,7 @@ impl Config {
     /// Reads a file. An [`Autoscaler`](crate::Autoscaler) reads it again whenever it changes.
     pub fn load(path: &Path) -> Result<Self, ConfigError> {
         let watcher = Watcher::new(path);
-        let bytes = text::read(path).map_err(|error| ConfigError {
+        let bytes = read(path).map_err(|error| ConfigError {
             place: Some(Place { source: path.to_owned(), line: None }),
             message: error.to_string(),
         })?;
@@ -97,7 +109,7 @@ impl Config {
         program.locate().map_err(|message| ConfigError { place: None, message })?;
         settings.default_max_scale(DEFAULT_MAX_SCALE);
         let warnings = settings.warnings().into_iter().map(|(_, text)| text).collect();
-        let spec = Spec { hosts: vec!["*".into()], program: program.into(), settings };
+        let spec = Spec { hosts: vec!["*".into()], runs: Runs::Program(program.into()), settings };
         Ok(Self { warnings, services: [("app".into(), spec)].into(), ..Self::empty() })
     }
 

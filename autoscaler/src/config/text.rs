@@ -13,7 +13,7 @@ use super::{Fault, Variables, fault};
 /// Room for about 100,000 services.
 const FILE_SIZE: u64 = 32 << 20;
 
-pub(super) fn read(path: &Path) -> io::Result<Vec<u8>> {
+pub(crate) fn read(path: &Path) -> io::Result<Vec<u8>> {
     let mut bytes = Vec::new();
     match File::open(path)?.take(FILE_SIZE + 1).read_to_end(&mut bytes)? as u64 > FILE_SIZE {
         true => Err(io::Error::other(format!("the file is larger than {} MiB", FILE_SIZE >> 20))),
@@ -23,7 +23,7 @@ pub(super) fn read(path: &Path) -> io::Result<Vec<u8>> {
 
 /// Takes UTF-8 and UTF-16, with or without a mark. Lines come out ending in LF. Bytes of some other
 /// code page come out as U+FFFD, which does no harm in a comment and is refused in a value.
-pub(super) fn decode(bytes: &[u8]) -> Result<String, Fault> {
+pub(crate) fn decode(bytes: &[u8]) -> Result<String, Fault> {
     // YAML starts with an ASCII character, so a zero byte there gives UTF-16 away.
     let (encoding, mark) = Encoding::for_bom(bytes).unwrap_or(match bytes {
         [0, _, ..] => (UTF_16BE, 0),

@@ -3,6 +3,7 @@
 #[cfg(any(test, feature = "bench"))]
 pub(crate) mod memory;
 pub(crate) mod process;
+pub(crate) mod workload;
 
 use std::{net::SocketAddr, sync::Arc, time::Duration};
 
@@ -36,7 +37,7 @@ pub(crate) enum Progress {
 }
 
 /// The ports of a replica's sidecar.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Endpoints {
     pub(crate) traffic: SocketAddr,
     pub(crate) stats: SocketAddr,

@@ -3,11 +3,11 @@ use tidegate_proto::link::{ReplicaUsage, Usage};
 use tokio::time::advance;
 
 use super::*;
-use crate::platform::memory::Memory;
+use crate::{load::Load, platform::memory::Memory};
 
 /// A fleet whose activator follows each route at once, unless it is `deaf`.
 struct Rig {
-    fleet: Fleet,
+    fleet: Launched,
     platform: Memory,
     settings: Settings,
     load: Load,
@@ -23,7 +23,7 @@ impl Rig {
     fn new() -> Self {
         let (platform, settings, load) = Default::default();
         Self {
-            fleet: Fleet::new("s".into(), program("v1")),
+            fleet: Launched::new("s".into(), program("v1")),
             platform,
             settings,
             load,
@@ -42,8 +42,15 @@ impl Rig {
     fn scale(&mut self, desired: u32) {
         self.desired = desired;
         let Self { settings, load, .. } = self;
-        let goal =
-            Goal { desired, settings, load, next_route: 1, followed_route: (!self.deaf).into() };
+        let goal = Goal {
+            desired,
+            settings,
+            load,
+            next_route: 1,
+            followed_route: (!self.deaf).into(),
+            linked_route: None,
+            decision: None,
+        };
         self.fleet.reconcile(&goal, &mut self.platform);
         for order in self.platform.0.lock().iter() {
             self.fleet.on_progress(&order.id, Progress::Placed(Memory::endpoints()), 1);
