@@ -1,0 +1,39 @@
+apiVersion: networking.k8s.io/v1
+kind: NetworkPolicy
+metadata:
+  name: tidegate-autoscaler
+spec:
+  podSelector:
+    matchLabels:
+      app.kubernetes.io/name: tidegate-autoscaler
+  policyTypes: [Ingress]
+  ingress:
+    # No selector can name the API server.
+    - ports:
+        - port: 9443
+    - ports:
+        - port: 9081
+      from:
+        - podSelector:
+            matchLabels:
+              app.kubernetes.io/name: tidegate-activator
+---
+apiVersion: networking.k8s.io/v1
+kind: NetworkPolicy
+metadata:
+  name: tidegate-activator
+spec:
+  podSelector:
+    matchLabels:
+      app.kubernetes.io/name: tidegate-activator
+  policyTypes: [Ingress]
+  ingress:
+    - ports:
+        - port: 8012
+        - {port: 10000, endPort: 29999}
+    - ports:
+        - port: 8014
+      from:
+        - podSelector:
+            matchLabels:
+              app.kubernetes.io/name: tidegate-activator
