@@ -3,9 +3,7 @@
 use std::env;
 
 use rand::{RngExt, SeedableRng, rngs::StdRng};
-use tidegate_tests::Tidegate;
-
-use crate::load::Load;
+use tidegate_tests::{Load, Tidegate};
 
 const LIMIT: u32 = 3;
 

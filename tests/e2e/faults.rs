@@ -14,10 +14,10 @@ use futures_util::future::join_all;
 use parking_lot::Mutex;
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 use rustix::process::Signal;
-use tidegate_tests::{Front, Peer, Tidegate, ask, binary, get, is_running, kill, serve, until};
+use tidegate_tests::{
+    Front, Load, Peer, Tidegate, ask, binary, get, is_running, kill, post, serve, until,
+};
 use tokio::time::{sleep, timeout};
-
-use crate::load::{Load, post};
 
 const OK: &str = "HTTP/1.1 200 OK\r\nContent-Length: 0\r\n\r\n";
 

@@ -3,10 +3,8 @@
 use std::{collections::HashSet, time::Duration};
 
 use futures_util::future::join_all;
-use tidegate_tests::{Peer, Tidegate, ask, get, is_running, status, until};
+use tidegate_tests::{Load, Peer, Tidegate, ask, get, is_running, post, status, until};
 use tokio::time::{Instant, sleep};
-
-use crate::load::{Load, post};
 
 const ONE_EACH: &str = "container-concurrency: 1, target-utilization-percentage: 100";
 

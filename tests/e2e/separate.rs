@@ -8,8 +8,8 @@ use prost::Message as _;
 use rustix::process::Signal;
 use tidegate_proto::link::{Replica, Route, Routes, ServiceName, WireStatMessages};
 use tidegate_tests::{
-    Front, Peer, Process, Tidegate, Yard, ask, binary, free_address, get, is_running, patiently,
-    serve, status, until,
+    Front, Load, Peer, Process, Tidegate, Yard, ask, binary, free_address, get, is_running,
+    patiently, post, serve, status, until,
 };
 use tokio::{
     io::copy_bidirectional,
@@ -17,8 +17,6 @@ use tokio::{
 };
 use tokio_tungstenite::tungstenite::Message;
 use tokio_util::task::AbortOnDropHandle;
-
-use crate::load::{Load, post};
 
 struct Autoscaler {
     process: Process,

@@ -3,6 +3,7 @@
 
 mod app;
 mod http1;
+mod load;
 mod process;
 mod stack;
 
@@ -13,6 +14,7 @@ use tokio::time::{Instant, sleep, timeout};
 pub use self::{
     app::{Entry, Yard},
     http1::{Message, Peer, ask, get, serve},
+    load::{Load, post},
     process::{Process, binary, free_address, installed, is_running, kill},
     stack::{Front, Tidegate, status},
 };
