@@ -2,6 +2,8 @@
 
 use std::{fmt::Write, fs, process::Command};
 
+use tidegate_policy::settings::{Definition, KNATIVE_PREFIX, definitions};
+
 const TIDEGATE: &str = env!("CARGO_BIN_EXE_tidegate");
 
 #[test]
@@ -19,6 +21,10 @@ fn r37_a_mistake_gets_one_line_that_names_it() {
         ("run -- no-such-command", "cannot find the command `no-such-command`"),
         ("up missing.yaml", "missing.yaml: No such file"),
         ("check Cargo.toml", "Cargo.toml:"),
+        (
+            "inject ../deploy/rbac.yaml",
+            "../deploy/rbac.yaml: no Deployment or StatefulSet has the label",
+        ),
         ("status --admin 127.0.0.1:1", "no Tidegate admin API at 127.0.0.1:1: cannot connect"),
     ] {
         let run = Command::new(TIDEGATE).args(arguments.split(' ')).output().unwrap();
@@ -38,12 +44,15 @@ fn the_demo_goes_from_zero_to_many_and_back() {
 
 #[test]
 fn the_reference_page_lists_every_setting() {
-    let mut table = "| Setting | Default | Meaning |\n| --- | --- | --- |\n".to_owned();
-    for setting in tidegate_policy::settings::definitions() {
+    let mut table =
+        "| Setting | Default | Annotation | Meaning |\n| --- | --- | --- | --- |\n".to_owned();
+    for setting in definitions() {
+        let Definition { name, default, help, .. } = setting;
         let aliases: String =
             setting.aliases.iter().map(|alias| format!(" Also `{alias}`.")).collect();
-        writeln!(table, "| `{}` | {} | {}{aliases} |", setting.name, setting.default, setting.help)
-            .unwrap();
+        let prefix = if setting.prefix == KNATIVE_PREFIX { "Knative" } else { "Tidegate" };
+        let rollout = if setting.needs_rollout { ", rollout" } else { "" };
+        writeln!(table, "| `{name}` | {default} | {prefix}{rollout} | {help}{aliases} |").unwrap();
     }
     let page =
         fs::read_to_string(concat!(env!("CARGO_MANIFEST_DIR"), "/../docs/settings.md")).unwrap();

@@ -31,6 +31,8 @@ struct Flags {
     /// Only pass bytes on to this address, where a test plays the app
     #[arg(long)]
     relay: Option<SocketAddr>,
+    #[arg(long, default_value_t = Ipv4Addr::LOCALHOST)]
+    ip: Ipv4Addr,
     #[arg(long, default_value = "v1")]
     version: String,
     /// Wait this long before listening
@@ -59,8 +61,7 @@ async fn main() -> anyhow::Result<()> {
         sleep(Duration::from_millis(flags.start_ms)).await;
     }
     pass(flags.start_gate.as_deref()).await;
-    let listener =
-        TcpListener::bind((Ipv4Addr::LOCALHOST, std::env::var("PORT")?.parse()?)).await?;
+    let listener = TcpListener::bind((flags.ip, std::env::var("PORT")?.parse()?)).await?;
     let start_up = started.elapsed();
     loop {
         let (stream, _) = listener.accept().await?;

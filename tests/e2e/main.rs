@@ -10,7 +10,7 @@ mod grpc;
 mod http1;
 mod http2;
 mod knative;
-
+mod kubernetes;
 mod peers;
 mod processes;
 mod scaling;

@@ -25,16 +25,30 @@ struct Autoscaler {
 }
 
 async fn autoscaler(yard: &Yard, link: SocketAddr, services: &str) -> Autoscaler {
+    autoscaler_with(yard, link, services, &[]).await
+}
+
+async fn autoscaler_with(
+    yard: &Yard,
+    link: SocketAddr,
+    services: &str,
+    flags: &[String],
+) -> Autoscaler {
     let admin = free_address();
     let file = yard.write("t.yaml", Tidegate::file(free_address(), admin, services));
     let mut command = Command::new(binary("autoscaler"));
+    command.args(flags);
     let process = Process::listening(command.arg(file).arg(format!("--link={link}")), admin).await;
     Autoscaler { process, link, admin }
 }
 
 async fn activator(link: SocketAddr) -> (Process, SocketAddr) {
+    activator_with(link, &[]).await
+}
+
+async fn activator_with(link: SocketAddr, flags: &[String]) -> (Process, SocketAddr) {
     let (address, mut command) = (free_address(), Command::new(binary("activator")));
-    command.args([format!("--listen={address}"), format!("--autoscaler={link}")]);
+    command.args([format!("--listen={address}"), format!("--autoscaler={link}")]).args(flags);
     (Process::listening(&mut command, address).await, address)
 }
 
@@ -94,6 +108,63 @@ async fn a_changed_limit_reaches_a_running_sidecar_and_two_activators_cannot_exc
         load.finish().await;
     }
     yard.assert_orderly(3);
+}
+
+#[tokio::test]
+async fn r8_activators_share_one_queue_and_one_that_leaves_loses_no_request() {
+    let yard = Yard::default();
+    let service =
+        "app: {command: APP, settings: {container-concurrency: 1, min-scale: 2, max-scale: 2}}";
+    let scaler = autoscaler(&yard, free_address(), service).await;
+    let peer = async || {
+        let flags = [
+            format!("--peer-listen={}", free_address()),
+            "--quiet-period=1s".into(),
+            "--log-level=debug".into(),
+        ];
+        activator_with(scaler.link, &flags).await
+    };
+    let mut gates = [peer().await, peer().await];
+    for (process, _) in &gates {
+        process.says("is ready").await;
+    }
+    until("both are ready", async || status(scaler.admin).await.services[0].ready == 2).await;
+
+    // By itself, each activator would give its request to the oldest replica.
+    let mut callers = Vec::new();
+    for (count, (_, traffic)) in (1..).zip(&gates) {
+        callers.push(Peer::asking(*traffic, post("gate=end")).await);
+        yard.awaited(count, "request").await;
+    }
+    let mut load = Load::start(gates[1].1, 4, 10);
+    gates[0].0.signal(Signal::TERM);
+    gates[0].0.says("draining").await;
+    yard.open("end");
+    let [first, second] = [callers[0].reply().await.unwrap(), callers[1].reply().await.unwrap()];
+    assert_eq!((first.status(), first.field("connection")), (200, Some("close")));
+    assert_eq!((second.status(), second.field("connection")), (200, None));
+    assert!(gates[0].0.exit().await.success());
+    load.advance(50).await;
+    load.finish().await;
+    yard.assert_orderly(1);
+}
+
+#[tokio::test]
+async fn the_link_opens_only_to_its_token() {
+    let yard = Yard::default();
+    let flag = |name, token| [format!("--link-token-file={}", yard.write(name, token).display())];
+    let scaler = autoscaler_with(
+        &yard,
+        free_address(),
+        "app: {command: APP}",
+        &flag("theirs", "the-right-token-1\n"),
+    )
+    .await;
+    activator(scaler.link).await.0.says("401").await;
+    let (gate, traffic) = activator_with(scaler.link, &flag("ours", "the-right-token-2")).await;
+    gate.says("401").await;
+    yard.write("ours", "the-right-token-1");
+    assert_eq!(ask(traffic, get("/")).await.status(), 200);
 }
 
 #[tokio::test]

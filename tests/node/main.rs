@@ -61,6 +61,7 @@ async fn main() -> anyhow::Result<()> {
 
     let (_bridge, mut term) =
         (sandbox::Bridge::new(&node).await?, signal(SignalKind::terminate())?);
+    println!("running pods");
     tokio::select! {
         outcome = proxy::run(&node, server) => outcome,
         () = heartbeat(&node.client) => Ok(()),

@@ -12,7 +12,7 @@ mod webhook;
 use std::{net::SocketAddr, time::Duration};
 
 use anyhow::Context;
-use kube::Client;
+use kube::{Client, api::PatchParams};
 use tokio::{sync::watch, time::sleep};
 use tokio_util::sync::CancellationToken;
 use tracing::info;
@@ -87,4 +87,9 @@ pub(crate) async fn serve(
 fn identity() -> String {
     std::env::var("POD_NAME")
         .unwrap_or_else(|_| format!("autoscaler-{:08x}", rand::random::<u32>()))
+}
+
+/// Names us in an object's managed fields, which is how a rival's count is told from ours.
+fn as_manager() -> PatchParams {
+    PatchParams { field_manager: Some(names::MANAGER.into()), ..PatchParams::default() }
 }

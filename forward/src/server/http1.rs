@@ -117,9 +117,10 @@ fn adopt(request: http::Request<Incoming>, wire: &Wire, peer: &Arc<Peer>) -> Req
 
 async fn answer(request: Request, handler: &impl Handler, wire: &Wire) -> http::Response<Reply> {
     let (version, upload) = (request.version(), request.upload.clone());
-    let is_last = request.peer.as_ref().is_some_and(|peer| peer.farewell.has_begun());
+    let peer = request.peer.clone();
     let (mut head, mut body) = handler.handle(request).await.into_parts();
     upload.stop_recording();
+    let is_last = peer.is_some_and(|peer| peer.farewell.has_begun());
 
     let is_chunked = version == Version::HTTP_11 && body.size_hint().exact().is_none();
     let ends_by_close = version == Version::HTTP_10 && body.size_hint().exact().is_none();

@@ -18,6 +18,7 @@ use serde_json::{Value, json};
 use tidegate_proto::link::ServiceName;
 
 use crate::kubernetes::{
+    as_manager,
     cache::{Content, Ready, WorkloadInfo, WorkloadName},
     inject::AppPort,
     names::{DELETION_COST, LOWEST_COST, MANAGED_BY, MANAGER, SLICE_MANAGER, SLICE_SERVICE},
@@ -32,7 +33,6 @@ pub(super) const MADE_PORTS: [&str; 2] = ["http", "app"];
 #[derive(Clone, Debug, PartialEq)]
 pub(super) struct Call {
     collection: String,
-    /// With any subresource after it.
     name: String,
     verb: Verb,
 }
@@ -41,6 +41,7 @@ pub(super) struct Call {
 enum Verb {
     Create(Value),
     Patch(Patch<Value>),
+    PatchSubresource(&'static str, Patch<Value>),
     Delete,
 }
 
@@ -53,19 +54,19 @@ impl Call {
     }
 
     pub(super) async fn send(self, client: &Client) -> anyhow::Result<()> {
-        let (request, field_manager) = (Request::new(self.collection), Some(MANAGER.to_owned()));
+        let request = Request::new(self.collection);
         let request = match &self.verb {
             Verb::Create(object) => {
-                let params = PostParams { field_manager, ..PostParams::default() };
+                let params =
+                    PostParams { field_manager: Some(MANAGER.into()), ..PostParams::default() };
                 request.create(&params, serde_json::to_vec(object)?)?
             }
             Verb::Patch(patch) => {
                 let force = matches!(patch, Patch::Apply(_));
-                request.patch(
-                    &self.name,
-                    &PatchParams { field_manager, force, ..Default::default() },
-                    patch,
-                )?
+                request.patch(&self.name, &PatchParams { force, ..as_manager() }, patch)?
+            }
+            Verb::PatchSubresource(part, patch) => {
+                request.patch_subresource(part, &self.name, &as_manager(), patch)?
             }
             Verb::Delete => request.delete(&self.name, &DeleteParams::default())?,
         };
@@ -94,8 +95,9 @@ impl Subject {
 }
 
 pub(super) fn scale(workload: &WorkloadName, replicas: u32) -> Call {
-    let verb = Verb::Patch(Patch::Merge(json!({"spec": {"replicas": replicas}})));
-    Call { collection: workload.collection(), name: format!("{}/scale", workload.name), verb }
+    let verb =
+        Verb::PatchSubresource("scale", Patch::Merge(json!({"spec": {"replicas": replicas}})));
+    Call { collection: workload.collection(), name: workload.name.clone(), verb }
 }
 
 pub(super) fn mark(namespace: &str, pod: &str, goes_first: bool) -> Call {
@@ -173,7 +175,7 @@ pub(super) fn set_ready(service: &ServiceName, ready: Option<&Ready>) -> Call {
         })
     });
     let patch = Patch::Strategic(json!({"status": {"conditions": [condition]}}));
-    Call::on::<Service>(&service.namespace, &format!("{}/status", service.name), Verb::Patch(patch))
+    Call::on::<Service>(&service.namespace, &service.name, Verb::PatchSubresource("status", patch))
 }
 
 /// Ports and endpoints change in one write, so the Service is never empty in between.

@@ -14,7 +14,7 @@ use k8s_openapi::{
 };
 use kube::{
     Api, Client, Resource, ResourceExt,
-    api::{Patch, PatchParams},
+    api::Patch,
     runtime::watcher::{Config, Event},
 };
 use rustls::ServerConfig;
@@ -27,9 +27,10 @@ use tracing::{debug, info, warn};
 
 use super::certificates::{Certificate, Certificates};
 use crate::kubernetes::{
+    as_manager,
     cache::follow,
     lease::Office,
-    names::{LINK_SECRET, MANAGER, WEBHOOK},
+    names::{LINK_SECRET, WEBHOOK},
 };
 
 const CERTIFICATES: &str = "certificates.json";
@@ -178,10 +179,6 @@ where
 
 fn field<'a>(secret: Option<&'a Secret>, key: &str) -> Option<&'a [u8]> {
     Some(&secret?.data.as_ref()?.get(key)?.0)
-}
-
-fn as_manager() -> PatchParams {
-    PatchParams { field_manager: Some(MANAGER.into()), ..PatchParams::default() }
 }
 
 fn unix_time() -> u64 {
