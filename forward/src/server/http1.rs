@@ -53,7 +53,7 @@ pub(super) async fn serve<H: Handler>(
     let wire = Wire::new(stream, poll_fn(|cx| Poll::Ready(cx.waker().clone())).await);
     let service = service_fn(|request| {
         let request = adopt(request, &wire, &peer);
-        answer(request, &*handler, &wire).map(Ok::<_, Infallible>).boxed()
+        answer(request, &peer, &*handler, &wire).map(Ok::<_, Infallible>).boxed()
     });
     let mut connection = Builder::new()
         .max_headers(limits::FIELDS)
@@ -115,12 +115,15 @@ fn adopt(request: http::Request<Incoming>, wire: &Wire, peer: &Arc<Peer>) -> Req
     request
 }
 
-async fn answer(request: Request, handler: &impl Handler, wire: &Wire) -> http::Response<Reply> {
+async fn answer(
+    request: Request,
+    peer: &Peer,
+    handler: &impl Handler,
+    wire: &Wire,
+) -> http::Response<Reply> {
     let (version, upload) = (request.version(), request.upload.clone());
-    let peer = request.peer.clone();
     let (mut head, mut body) = handler.handle(request).await.into_parts();
     upload.stop_recording();
-    let is_last = peer.is_some_and(|peer| peer.farewell.has_begun());
 
     let is_chunked = version == Version::HTTP_11 && body.size_hint().exact().is_none();
     let ends_by_close = version == Version::HTTP_10 && body.size_hint().exact().is_none();
@@ -130,7 +133,7 @@ async fn answer(request: Request, handler: &impl Handler, wire: &Wire) -> http::
     state.unflushed = true;
     if head.status == StatusCode::SWITCHING_PROTOCOLS {
         state.upgrade = Some(mem::take(&mut body));
-    } else if !body.keeps_reading && (is_last || !upload.is_finished()) {
+    } else if !body.keeps_reading && (peer.farewell.has_begun() || !upload.is_finished()) {
         // No request can follow an upload whose rest may never be read.
         head.headers.insert(CONNECTION, HeaderValue::from_static("close"));
     }

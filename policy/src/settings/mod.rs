@@ -147,7 +147,8 @@ impl Settings {
     /// last change.
     pub fn set(&mut self, name: &str, value: &str) -> Result<&'static str, Error> {
         let Some(definition) = Definition::find(name) else {
-            let nearest = nearest(name, definitions().iter().map(|d| d.name));
+            let aliases = definitions().iter().flat_map(|it| it.aliases.iter().copied());
+            let nearest = nearest(name, definitions().iter().map(|it| it.name).chain(aliases));
             return Err(Error::Unknown { name: name.to_owned(), nearest });
         };
         let name = definition.name;
