@@ -33,6 +33,10 @@ impl Drain {
         state.signalled || state.hooked.is_some_and(|at| at.elapsed() < SIGNAL_WAIT)
     }
 
+    pub(crate) fn is_signalled(&self) -> bool {
+        self.state.lock().signalled
+    }
+
     pub(crate) fn note_arrival(&self) {
         let mut state = self.state.lock();
         if state.signalled || state.hooked.is_some() {

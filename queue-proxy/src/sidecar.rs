@@ -86,7 +86,10 @@ impl Sidecar {
         if !is_health_check && wanted != b"probe" {
             return None;
         }
-        Some(if self.drain.has_begun() {
+        // Anyone in a cluster can call the hook, so only Knative's contract lets it fail probes.
+        let is_leaving =
+            if self.under_knative { self.drain.has_begun() } else { self.drain.is_signalled() };
+        Some(if is_leaving {
             text(StatusCode::SERVICE_UNAVAILABLE, "shutting down\n")
         } else if !is_health_check {
             echo_hash(request)

@@ -37,6 +37,11 @@ async fn there_and_back(cluster: &Cluster, app: App<'_>) {
     app.assert_orderly(2);
     cluster.event("tide", "Scaled", "from 0 to 1 for a request").await;
     cluster.event("tide", "Scaled", "from 1 to 0").await;
+    assert_eq!(
+        cluster.run(SHOP, "get events --field-selector=reason=CompetingWriter -o name").await,
+        ""
+    );
+    app.condition("True", "Managed").await;
     let writes = app.workload.of("/metadata/managedFields");
     let writes = writes.iter().flat_map(|entries| entries.as_array().unwrap());
     let ours = writes.filter(|it| it["manager"] == "tidegate").map(|it| it["subresource"].as_str());

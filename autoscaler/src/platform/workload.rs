@@ -26,6 +26,8 @@ pub(crate) struct Workload {
     pub(crate) is_new: bool,
     /// Grows whenever `replicas` is someone else's choice.
     pub(crate) epoch: u32,
+    /// Why its pods cannot be made, as by a quota.
+    pub(crate) refusal: Option<String>,
     /// What is wrong with it, apart from its pods.
     pub(crate) problem: Option<String>,
 }

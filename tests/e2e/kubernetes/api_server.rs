@@ -120,7 +120,7 @@ impl Store {
         }
         let stored = match *method {
             Method::POST | Method::PUT => self.set(key, body),
-            _ if kind.contains("apply") => self.set(key, body),
+            _ if kind.contains("apply") && part.is_empty() => self.set(key, body),
             _ if old.is_null() => return failure(404),
             Method::DELETE => self.set(key, Value::Null),
             _ if part == "scale" => {

@@ -189,3 +189,21 @@ async fn r35_a_horizontal_pod_autoscaler_is_reported_and_not_fought() {
     cluster.api.with(|it| it.set("horizontalpodautoscalers/shop/theirs", Value::Null));
     cluster.until_count(CART, 5).await;
 }
+
+#[tokio::test]
+async fn an_unreadable_object_harms_nobody_and_a_pod_without_a_sidecar_is_a_failed_start() {
+    let cluster = Scripted::new().await;
+    let fields = json!([{"manager": "m", "time": "9999-12-31T23:59:59Z"}]);
+    cluster.api.put("services/shop/odd", json!({"metadata": {"managedFields": fields}}));
+    let autoscaler = cluster.autoscaler("a", free_address()).await;
+    let _activator = cluster.activator(autoscaler.link).await;
+    let mut caller = Peer::asking(cluster.add("cart").await, get("/")).await;
+    autoscaler.process.says("skipping an object").await;
+
+    cluster.until_count(CART, 1).await;
+    let mut pod = deployment("cart")["spec"]["template"].take();
+    pod["status"] = json!({"conditions": [{"type": "Ready", "status": "True"}]});
+    cluster.api.put("pods/shop/cart-1", pod);
+    assert!(caller.reply().await.unwrap().text().contains("NoSidecar"));
+    cluster.until_event("FailedStart", "delete it").await;
+}

@@ -81,6 +81,8 @@ impl Scripted {
 /// A Deployment at zero, as the webhook leaves it.
 fn deployment(name: &str) -> Value {
     let labels = json!({"app": name, "tidegate.dev/service": name});
+    let stamp = json!({"tidegate.dev/sidecar": r#"{"tidegate.dev/port":"8000"}"#});
+    let metadata = json!({"labels": labels, "annotations": stamp});
     let container = json!({"name": "app", "ports": [{"containerPort": 8000}]});
     json!({
         "apiVersion": "apps/v1",
@@ -93,7 +95,7 @@ fn deployment(name: &str) -> Value {
         "spec": {
             "replicas": 0,
             "selector": {"matchLabels": {"app": name}},
-            "template": {"metadata": {"labels": labels}, "spec": {"containers": [container]}},
+            "template": {"metadata": metadata, "spec": {"containers": [container]}},
         },
     })
 }

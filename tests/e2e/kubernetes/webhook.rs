@@ -67,7 +67,7 @@ async fn a_workload_is_stamped_and_its_pods_get_the_sidecar_once() {
     let autoscaler = cluster.autoscaler("a", free_address()).await;
     let review = async |object| review(&cluster, &autoscaler, object).await;
     let mut workload = deployment("cart");
-    workload["spec"]["template"]["metadata"]["labels"] = json!({"app": "cart"});
+    workload["spec"]["template"]["metadata"] = json!({"labels": {"app": "cart"}});
 
     let (_, stamped) = review(workload).await;
     assert_eq!(stamped, deployment("cart"));

@@ -23,6 +23,8 @@ use crate::{
 
 /// Failed scrapes in a row that the previous reading no longer makes up for.
 const UNHEARD_LIMIT: u32 = 3;
+/// How long a workload may have a count and no pod, before that is reported.
+const CREATION_LIMIT: Duration = Duration::from_mins(1);
 
 pub(crate) struct Pods {
     workload: Arc<Workload>,
@@ -30,6 +32,7 @@ pub(crate) struct Pods {
     ready_since: HashMap<Arc<str>, Instant>,
     withdrawn: BTreeMap<Arc<str>, Withdrawal>,
     behind_activators_since: Option<Instant>,
+    podless_since: Option<Instant>,
     /// The port, and the version of the route that announced it.
     announced: (Option<u16>, u64),
     survey: Survey,
@@ -62,6 +65,7 @@ impl Pods {
             ready_since: HashMap::new(),
             withdrawn: BTreeMap::new(),
             behind_activators_since: None,
+            podless_since: None,
             announced: (None, 0),
             survey: Survey::Needless,
             failed_scrapes: 0,
@@ -82,6 +86,8 @@ impl Pods {
             ready.map(|pod| (pod.id.clone(), *known.get(&pod.id).unwrap_or(&now))).collect();
         let since = self.behind_activators_since.unwrap_or(now);
         self.behind_activators_since = (workload.path == Path::Activators).then_some(since);
+        let is_podless = workload.replicas > 0 && workload.pods.is_empty();
+        self.podless_since = is_podless.then(|| self.podless_since.unwrap_or(now));
         self.workload = workload;
     }
 
@@ -111,9 +117,10 @@ impl Pods {
         let (count, marked) = self.release(leaving, wanted, goal);
 
         let troubles = self.live().filter_map(|pod| self.trouble(pod));
-        let failed_start = troubles.max_by_key(|(is_failure, ..)| *is_failure);
+        let failed_start =
+            troubles.chain(self.absence()).max_by_key(|(is_failure, ..)| *is_failure);
         let has_failed = |pod| self.trouble(pod).is_some_and(|(is_failure, ..)| is_failure);
-        let failure = failed_start.as_ref().filter(|_| self.live().all(has_failed));
+        let failure = failed_start.as_ref().filter(|it| it.0 && self.live().all(has_failed));
         let failure = failure.map(|(_, reason, _)| format!("a replica failed to start: {reason}"));
         let plan = Plan {
             scale: (count != workload.replicas).then(|| Scale {
@@ -257,10 +264,12 @@ impl Pods {
     fn is_free(&self, pod: &Pod, goal: &Goal<'_>) -> bool {
         let Some(Withdrawal { since, route }) = self.withdrawn.get(&pod.id) else { return false };
         let is_let_go = goal.followed_route >= *route && goal.load.in_flight_on(&pod.id) == 0;
-        // Only the pod's own drain moves on a caller who keeps a connection to it.
+        // Only the pod's own drain moves on a caller who keeps a connection to it. That is no way
+        // to reach zero, and in a StatefulSet a pod that lingers blocks its successor.
+        let may_drain = pod.ordinal.is_none() && goal.desired > 0;
         let is_quiet = pod.state != PodState::Ready
             || self.direct_load(pod) == Some(0.0)
-            || since.elapsed() >= goal.settings.scale_to_zero_grace_period;
+            || (may_drain && since.elapsed() >= goal.settings.scale_to_zero_grace_period);
         (is_let_go && is_quiet) || since.elapsed() >= goal.settings.drain_timeout
     }
 
@@ -292,6 +301,16 @@ impl Pods {
                 (true, "ProgressDeadlineExceeded".to_owned(), detail)
             }),
         }
+    }
+
+    /// The same for pods that are not even made. A StatefulSet does not say why.
+    fn absence(&self) -> Option<(bool, String, String)> {
+        let (Workload { refusal, pods, .. }, reason) = (&*self.workload, "FailedCreate".to_owned());
+        let is_late = self.podless_since.is_some_and(|since| since.elapsed() >= CREATION_LIMIT);
+        let late = || is_late.then(|| format!("no pod has been made in {CREATION_LIMIT:?}"));
+        // A pod that is stopping may be all that a quota waits for.
+        let is_failure = refusal.is_some() && pods.is_empty() && self.workload.replicas > 0;
+        Some((is_failure, reason, refusal.clone().or_else(late)?))
     }
 
     fn direct_load(&self, pod: &Pod) -> Option<f64> {

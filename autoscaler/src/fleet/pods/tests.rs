@@ -161,3 +161,35 @@ async fn requests_fail_only_once_every_pod_has_and_hear_no_detail() {
         assert_eq!(rig.pods.failure(), expected);
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_direct_caller_keeps_the_last_pod_and_a_stateful_sets_but_no_other() {
+    for (count, ordinals, expected) in [(2, false, 1), (2, true, 2), (1, false, 1)] {
+        let mut rig = Rig::new(count);
+        rig.workload
+            .pods
+            .iter_mut()
+            .zip(0..)
+            .for_each(|(it, n)| it.ordinal = ordinals.then_some(n));
+        for _ in 0..2 {
+            assert_eq!(rig.shrink(count as u32 - 1, &[1.0; 2]), count as u32);
+            advance(rig.settings.scale_to_zero_grace_period / 2).await;
+        }
+        rig.shrink(count as u32 - 1, &[1.0; 2]);
+        advance(rig.settings.scale_to_zero_grace_period).await;
+        assert_eq!(rig.shrink(count as u32 - 1, &[1.0; 2]), expected);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn pods_that_are_never_made_are_a_failed_start() {
+    let mut rig = Rig::new(0);
+    rig.workload.replicas = 1;
+    assert_eq!(rig.step(1).failed_start, None);
+    advance(CREATION_LIMIT).await;
+    assert_eq!(rig.step(1).failed_start.unwrap(), "FailedCreate: no pod has been made in 60s");
+    assert_eq!(rig.pods.failure(), None);
+    rig.workload.refusal = Some("over quota".into());
+    assert_eq!(rig.step(1).failed_start.unwrap(), "FailedCreate: over quota");
+    assert_eq!(rig.pods.failure(), Some("a replica failed to start: FailedCreate"));
+}

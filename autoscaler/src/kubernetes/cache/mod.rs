@@ -1,5 +1,6 @@
 //! What matters of the cluster, kept current by watches.
 
+mod lenient;
 mod network;
 mod pod;
 mod shelf;
@@ -12,10 +13,8 @@ use futures_util::{
     stream::{BoxStream, select_all},
 };
 use k8s_openapi::api::{
-    apps::v1::{Deployment, StatefulSet},
     autoscaling::v2::HorizontalPodAutoscaler,
-    core::v1::{ConfigMap, Pod, Service},
-    discovery::v1::EndpointSlice,
+    core::v1::{ConfigMap, Pod},
 };
 use kube::{
     Api, Client, Resource, ResourceExt,
@@ -25,7 +24,7 @@ use serde::de::DeserializeOwned;
 use tokio::time::sleep;
 use tracing::{info, warn};
 
-use self::shelf::Shelf;
+use self::{lenient::Lenient, shelf::Shelf};
 pub(super) use self::{
     network::{Content, Member, Ready, ServiceInfo, SliceInfo, SlicePort},
     pod::PodInfo,
@@ -78,40 +77,28 @@ impl Cache {
         let client = || client.clone();
         select_all([
             stock(
-                Api::<Deployment>::all(client()),
+                Api::all(client()),
                 opted_in(),
                 workload::of_deployment,
                 |it| &mut it.deployments,
                 Effect::On,
             ),
             stock(
-                Api::<StatefulSet>::all(client()),
+                Api::all(client()),
                 opted_in(),
                 workload::of_stateful_set,
                 |it| &mut it.stateful_sets,
                 Effect::On,
             ),
             stock(
-                Api::<Pod>::all(client()),
+                Api::all(client()),
                 labelled(SERVICE),
                 PodInfo::filed,
                 |it| &mut it.pods,
                 Effect::On,
             ),
-            stock(
-                Api::<Service>::all(client()),
-                all(),
-                ServiceInfo::filed,
-                |it| &mut it.services,
-                Effect::On,
-            ),
-            stock(
-                Api::<EndpointSlice>::all(client()),
-                all(),
-                SliceInfo::filed,
-                |it| &mut it.slices,
-                Effect::On,
-            ),
+            stock(Api::all(client()), all(), ServiceInfo::filed, |it| &mut it.services, Effect::On),
+            stock(Api::all(client()), all(), SliceInfo::filed, |it| &mut it.slices, Effect::On),
             stock(Api::all(client()), all(), hpa_target, |it| &mut it.hpas, on_all),
             stock(
                 Api::default_namespaced(client()),
@@ -205,7 +192,7 @@ where
 
 /// Keeps a summary of each object on `shelf`. A new list replaces the old one only once it is whole.
 fn stock<K, T>(
-    api: Api<K>,
+    api: Api<Lenient<K>>,
     config: Config,
     summarise: fn(K) -> Option<(Key, T)>,
     shelf: fn(&mut Cache) -> &mut Shelf<T>,
@@ -216,8 +203,10 @@ where
     T: PartialEq + Send + 'static,
 {
     let mut listed = Vec::new();
-    let id =
-        |object: &K| format!("{}/{}", object.namespace().unwrap_or_default(), object.name_any());
+    let id = |object: &Lenient<K>| {
+        format!("{}/{}", object.namespace().unwrap_or_default(), object.name_any())
+    };
+    let summarise = move |object: Lenient<K>| summarise(object.0.ok()?);
     let changes = follow(api, config).filter_map(move |event| {
         let put = |id: String, entry| -> Change {
             Box::new(move |cache| effect(shelf(cache).put(id, entry)))

@@ -23,10 +23,11 @@ const MIRROR_CONTROLLER: &str = "endpointslicemirroring-controller.k8s.io";
 #[derive(Debug, PartialEq)]
 pub(crate) struct ServiceInfo {
     pub(crate) uid: String,
-
     pub(crate) has_selector: bool,
     /// It has a cluster IP, so that its ports may differ from those of its endpoints.
     pub(crate) is_proxied: bool,
+    /// A traffic policy keeps connections on the node that they come to.
+    pub(crate) is_node_local: bool,
     /// We made it.
     pub(crate) is_ours: bool,
     /// `IPv4`, `IPv6`, or both.
@@ -101,9 +102,10 @@ impl ServiceInfo {
         });
         let info = Self {
             uid: metadata.uid?,
-
             has_selector: spec.selector.is_some_and(|selector| !selector.is_empty()),
             is_proxied: spec.external_name.is_none() && spec.cluster_ip.as_deref() != Some("None"),
+            is_node_local: [spec.internal_traffic_policy, spec.external_traffic_policy]
+                .contains(&Some("Local".into())),
             is_ours,
             families: spec.ip_families.unwrap_or_else(|| vec!["IPv4".into()]),
             ports: spec.ports.unwrap_or_default(),

@@ -54,7 +54,21 @@ impl PodInfo {
         let phase = pod.status.as_ref().and_then(|status| status.phase.as_deref());
         let service =
             pod.labels().get(SERVICE).filter(|_| !matches!(phase, Some("Succeeded" | "Failed")))?;
-        Some((key(pod.metadata.namespace.as_ref(), service)?, Self::of(pod)))
+        let key = key(pod.metadata.namespace.as_ref(), service)?;
+        let has_sidecar =
+            pod.spec.as_ref().is_some_and(|spec| spec.containers.iter().any(is_sidecar));
+        let mut info = Self::of(pod);
+        // It can get no request, however ready Kubernetes finds it.
+        if !has_sidecar && info.pod.state != PodState::Stopping {
+            let detail = format!(
+                "pod {} was made while the webhook was not installed; delete it",
+                info.name
+            );
+            info.pod.state = PodState::Unready { since: info.created, may_be_tried: false };
+            info.pod.trouble =
+                Some(Trouble { reason: "NoSidecar".into(), detail, is_failure: true });
+        }
+        Some((key, info))
     }
 
     pub(super) fn of(object: core::Pod) -> Self {
@@ -74,7 +88,7 @@ impl PodInfo {
             },
             ordinal: None,
             is_marked,
-            trouble: trouble(&name, &spec, &status),
+            trouble: trouble(&name, &status),
         };
         let (namespace, labels) =
             (metadata.namespace.unwrap_or_default(), metadata.labels.unwrap_or_default());
@@ -117,7 +131,7 @@ fn state(spec: &PodSpec, status: &PodStatus, created: SystemTime) -> PodState {
     PodState::Unready { since: lapsed.unwrap_or(created), may_be_tried }
 }
 
-fn trouble(pod: &str, spec: &PodSpec, status: &PodStatus) -> Option<Trouble> {
+fn trouble(pod: &str, status: &PodStatus) -> Option<Trouble> {
     let failure = |container: &ContainerStatus| {
         let waiting = container.state.as_ref()?.waiting.as_ref()?;
         let reason = waiting.reason.clone().filter(|reason| FAILURES.contains(&&**reason))?;
@@ -136,10 +150,6 @@ fn trouble(pod: &str, spec: &PodSpec, status: &PodStatus) -> Option<Trouble> {
         let detail = format!("pod {pod}: {}", condition.message.as_deref().unwrap_or_default());
         Some(Trouble { reason: "Unschedulable".into(), detail, is_failure: false })
     };
-    if !spec.containers.iter().any(is_sidecar) {
-        let detail = format!("pod {pod} was made while the webhook was not installed");
-        return Some(Trouble { reason: "NoSidecar".into(), detail, is_failure: true });
-    }
     let containers = [&status.init_container_statuses, &status.container_statuses];
     containers.into_iter().flatten().flatten().find_map(failure).or_else(unschedulable)
 }

@@ -55,18 +55,17 @@ impl Call {
 
     pub(super) async fn send(self, client: &Client) -> anyhow::Result<()> {
         let request = Request::new(self.collection);
+        let params =
+            |patch: &_| PatchParams { force: matches!(patch, Patch::Apply(_)), ..as_manager() };
         let request = match &self.verb {
             Verb::Create(object) => {
                 let params =
                     PostParams { field_manager: Some(MANAGER.into()), ..PostParams::default() };
                 request.create(&params, serde_json::to_vec(object)?)?
             }
-            Verb::Patch(patch) => {
-                let force = matches!(patch, Patch::Apply(_));
-                request.patch(&self.name, &PatchParams { force, ..as_manager() }, patch)?
-            }
+            Verb::Patch(patch) => request.patch(&self.name, &params(patch), patch)?,
             Verb::PatchSubresource(part, patch) => {
-                request.patch_subresource(part, &self.name, &as_manager(), patch)?
+                request.patch_subresource(part, &self.name, &params(patch), patch)?
             }
             Verb::Delete => request.delete(&self.name, &DeleteParams::default())?,
         };
@@ -94,9 +93,15 @@ impl Subject {
     }
 }
 
+/// After a count of zero, only an apply is still recorded as ours in the managed fields.
 pub(super) fn scale(workload: &WorkloadName, replicas: u32) -> Call {
-    let verb =
-        Verb::PatchSubresource("scale", Patch::Merge(json!({"spec": {"replicas": replicas}})));
+    let scale = json!({
+        "apiVersion": "autoscaling/v1",
+        "kind": "Scale",
+        "metadata": {"name": workload.name, "namespace": workload.namespace},
+        "spec": {"replicas": replicas},
+    });
+    let verb = Verb::PatchSubresource("scale", Patch::Apply(scale));
     Call { collection: workload.collection(), name: workload.name.clone(), verb }
 }
 

@@ -12,12 +12,14 @@ mod probes;
 #[cfg(test)]
 mod tests;
 
+use std::collections::btree_map::Entry;
+
 use serde_json::{Value, json};
 
 pub use self::file::{Injected, inject};
 pub(super) use self::{pod::is_sidecar, port::AppPort, probes::has_hidden_checks};
 use super::{
-    names::{ENABLED, SERVICE, STAMP, is_service_name},
+    names::{ENABLED, PORT, SERVICE, STAMP, is_service_name},
     tuning::{self, Defaults, Pairs},
 };
 
@@ -58,8 +60,13 @@ impl Injector<'_> {
                  up to 63 lower-case letters, digits and hyphens"
             ));
         }
-        let stamp = (!tuning.for_pods.is_empty()).then(|| json!(tuning.for_pods).to_string());
         let mut template = workload.pointer("/spec/template").cloned().unwrap_or_default();
+        // Other webhooks may add containers to a pod, whose ports must not be taken for the app's.
+        if let Entry::Vacant(port) = tuning.for_pods.entry(PORT.into()) {
+            let app = AppPort::choose(&pod::spec_of(&template)?, None, &mut tuning.warnings)?;
+            port.insert(app.number.to_string());
+        }
+        let stamp = Some(json!(tuning.for_pods).to_string());
         let was_stamped = template["metadata"]["labels"][SERVICE].is_string();
         if was_stamped && pod::has_sidecar(&template) && stamp.as_ref() != inner.get(STAMP) {
             return Err("the template has the sidecar already, with other settings; \
@@ -73,6 +80,12 @@ impl Injector<'_> {
         tuning.warnings.extend(self.add_sidecar(&mut template)?);
         Ok(tuning.warnings)
     }
+}
+
+/// Gives `workload` the stamp of its `old` version.
+pub(super) fn copy_stamp(old: &Value, workload: &mut Value) {
+    let field = |kind, key| pairs(old, &format!("/spec/template/metadata/{kind}")).remove(key);
+    set_stamp(workload, field("labels", SERVICE), field("annotations", STAMP));
 }
 
 fn is_enabled(workload: &Value) -> Result<bool, String> {

@@ -19,8 +19,7 @@ const NOBODY: u32 = 65532;
 impl Injector<'_> {
     /// Gives a pod, or a stamped pod template, the sidecar unless it has it.
     pub(crate) fn add_sidecar(&self, pod: &mut Value) -> Verdict {
-        let spec = PodSpec::deserialize(&pod["spec"])
-            .map_err(|error| format!("the pod's spec cannot be read: {error}"))?;
+        let spec = spec_of(pod)?;
         if spec.containers.iter().any(is_sidecar) {
             return Ok(Vec::new());
         }
@@ -66,8 +65,13 @@ pub(crate) fn is_sidecar(container: &Container) -> bool {
         && container.ports.iter().flatten().any(|port| port.name.as_deref() == Some(TRAFFIC_PORT.0))
 }
 
+pub(super) fn spec_of(pod: &Value) -> Result<PodSpec, String> {
+    PodSpec::deserialize(&pod["spec"])
+        .map_err(|error| format!("the pod's spec cannot be read: {error}"))
+}
+
 pub(super) fn has_sidecar(pod: &Value) -> bool {
-    PodSpec::deserialize(&pod["spec"]).is_ok_and(|spec| spec.containers.iter().any(is_sidecar))
+    spec_of(pod).is_ok_and(|spec| spec.containers.iter().any(is_sidecar))
 }
 
 fn ports() -> [(&'static str, u16); 3] {
@@ -134,6 +138,10 @@ fn resources(spec: &PodSpec, given: Option<&str>) -> Result<Value, String> {
             None => Ok(given),
         };
     }
+    if spec.containers.iter().all(is_guaranteed) {
+        let fixed = json!({"cpu": "250m", "memory": "128Mi"});
+        return Ok(json!({"requests": fixed, "limits": fixed}));
+    }
     let mut resources = json!({"requests": {"cpu": "25m", "memory": "16Mi"}});
     for (kind, limit) in [("cpu", "1"), ("memory", "256Mi")] {
         let has_limit = |container: &Container| {
@@ -145,6 +153,15 @@ fn resources(spec: &PodSpec, given: Option<&str>) -> Result<Value, String> {
         }
     }
     Ok(resources)
+}
+
+/// Whether it would give a pod the class Guaranteed, which one other container can take away.
+fn is_guaranteed(container: &Container) -> bool {
+    let resources = json!(container.resources);
+    ["cpu", "memory"].into_iter().all(|kind| {
+        let (request, limit) = (&resources["requests"][kind], &resources["limits"][kind]);
+        !limit.is_null() && (request.is_null() || request == limit)
+    })
 }
 
 /// What the `restricted` level asks for. The user is left to the pod or the image, unless it is root.

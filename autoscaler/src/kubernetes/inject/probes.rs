@@ -52,12 +52,14 @@ pub(super) fn take(
         checks.push(json!({"tcpSocket": {"port": app.number}}));
     }
 
-    // The user's timing stays with the kubelet.
+    // The user's timing stays with the kubelet, but the answer waits for every check.
     if let Value::Object(fields) = &mut kubelet_probe {
         fields.retain(|field, _| !KINDS.contains(&&**field));
         let headers = json!([{"name": NETWORK_PROBE.as_str(), "value": QUEUE}]);
         let get = json!({"port": TRAFFIC_PORT.1, "path": "/healthz", "httpHeaders": headers});
         fields.insert("httpGet".into(), get);
+        let slowest = checks.iter().filter_map(|check| check["timeoutSeconds"].as_i64()).max();
+        fields.insert("timeoutSeconds".into(), slowest.unwrap_or(1).into());
     }
     Ok(Readiness { checks: checks.into(), kubelet_probe })
 }

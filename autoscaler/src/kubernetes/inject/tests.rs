@@ -48,7 +48,7 @@ fn the_apps_probe_moves_behind_the_sidecar_and_keeps_its_timing() {
 #[test]
 fn every_container_waits_for_the_drain_and_has_its_own_grace_after_it() {
     let containers = "terminationGracePeriodSeconds: 45, containers: [
-        {name: logs, livenessProbe: {tcpSocket: {port: 1}}, readinessProbe: {tcpSocket: {port: 1}}},
+        {name: logs, livenessProbe: {tcpSocket: {port: 1}}, readinessProbe: {tcpSocket: {port: 1}, timeoutSeconds: 5}},
         {name: app, ports: [{name: metrics, containerPort: 9090}, {name: http, containerPort: 80}]}]";
     let (pod, _) = injected("tidegate.dev/drain-timeout: 2m", &containers.replace('\n', ""));
     assert_eq!(pod["terminationGracePeriodSeconds"], 45 + 20 + 120);
@@ -59,6 +59,7 @@ fn every_container_waits_for_the_drain_and_has_its_own_grace_after_it() {
     assert!(pod["containers"][0]["readinessProbe"].is_object());
     let ports = [0, 1].map(|index| checks(&pod)[index]["tcpSocket"]["port"].clone());
     assert_eq!(ports, [1, 80]);
+    assert_eq!(pod["containers"][2]["readinessProbe"]["timeoutSeconds"], 5);
 }
 
 #[test]
@@ -161,4 +162,30 @@ fn a_file_keeps_its_other_documents_and_the_meaning_of_its_values() {
     assert!(refusal(other).contains("no Deployment or StatefulSet has the label"));
     assert!(refusal(&format!("{other}a: b: c\n")).contains("line 4"));
     assert!(refusal(&manifest("", "").replace("'true'", "true")).contains("in quotes"));
+}
+
+#[test]
+fn a_container_that_another_webhook_adds_is_not_taken_for_the_app() {
+    let injector = Injector { image: "image", defaults: &Defaults::default() };
+    let text = manifest("", "containers: [{name: app, ports: [{containerPort: 8000}]}]");
+    let mut workload: Value = serde_saphyr::from_str(&text).unwrap();
+    injector.stamp(&mut workload).unwrap();
+    let pod = &mut workload["spec"]["template"];
+    let mesh = json!({"name": "mesh", "ports": [{"name": "http", "containerPort": 4143}]});
+    pod["spec"]["containers"].as_array_mut().unwrap().insert(0, mesh);
+    injector.add_sidecar(pod).unwrap();
+    assert_eq!(flag(&pod["spec"], "upstream"), "127.0.0.1:8000");
+}
+
+#[test]
+fn a_pod_keeps_its_class_and_satisfies_the_quota_that_it_did() {
+    for (resources, cpu) in [
+        ("{}", [json!("25m"), Value::Null]),
+        ("{requests: {cpu: 1m}, limits: {cpu: '2', memory: 1Gi}}", [json!("25m"), json!("1")]),
+        ("{requests: {cpu: '2'}, limits: {cpu: '2', memory: 1Gi}}", [json!("250m"), json!("250m")]),
+    ] {
+        let (pod, _) = injected("", &app(&format!("resources: {resources}")));
+        let sidecar = &pod["containers"][1]["resources"];
+        assert_eq!(["requests", "limits"].map(|kind| sidecar[kind]["cpu"].clone()), cpu);
+    }
 }

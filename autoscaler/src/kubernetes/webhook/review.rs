@@ -8,7 +8,7 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use crate::kubernetes::{
-    inject::{Injector, Verdict},
+    inject::{Injector, Verdict, copy_stamp},
     names::{DEFAULTS, ENABLED, SERVICE},
     tuning::{Defaults, Pairs},
 };
@@ -41,7 +41,7 @@ pub(super) fn answer(
     }
 }
 
-fn review_workload(workload: &mut Value, mut old: Value, injector: &Injector<'_>) -> Verdict {
+fn review_workload(workload: &mut Value, old: Value, injector: &Injector<'_>) -> Verdict {
     let original = workload.clone();
     let is_managed = |it: &Value| it["metadata"]["labels"][ENABLED] == "true";
     let resets_count = is_managed(&old)
@@ -50,8 +50,9 @@ fn review_workload(workload: &mut Value, mut old: Value, injector: &Injector<'_>
     let mut warnings = match injector.stamp(workload) {
         Ok(warnings) => warnings,
         // A fault that has slipped through must not block other changes, such as a finalizer's.
-        Err(fault) if injector.stamp(&mut old).err().as_ref() == Some(&fault) => {
+        Err(fault) if injector.stamp(&mut old.clone()).err().as_ref() == Some(&fault) => {
             *workload = original;
+            copy_stamp(&old, workload);
             vec![fault]
         }
         Err(fault) => return Err(fault),
@@ -65,4 +66,21 @@ fn review_workload(workload: &mut Value, mut old: Value, injector: &Injector<'_>
 fn review_defaults(config_map: &Value) -> Verdict {
     let data = Pairs::deserialize(&config_map["data"]).unwrap_or_default();
     Defaults::read(&data).1.map_or(Ok(Vec::new()), Err)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_fault_that_is_let_through_keeps_the_stamp() {
+        let metadata =
+            json!({"labels": {ENABLED: "true"}, "annotations": {"tidegate.dev/queue-depth": "0"}});
+        let template = json!({"metadata": {"labels": {SERVICE: "cart"}}});
+        let old = json!({"metadata": metadata, "spec": {"template": template}});
+        let mut replaced = json!({"metadata": metadata, "spec": {"template": {}}});
+        let injector = Injector { image: "", defaults: &Defaults::default() };
+        assert_eq!(review_workload(&mut replaced, old.clone(), &injector).unwrap().len(), 1);
+        assert_eq!(replaced, old);
+    }
 }
