@@ -1,12 +1,15 @@
 //! Merges a service's pushed and scraped stats into one load per second.
 
 use tidegate_policy::settings::Metric;
-use tidegate_proto::link::{Stat, Usage};
+use tidegate_proto::link::{SILENCE_LIMIT, Stat, Usage};
 
 use crate::activators::LinkId;
 
 /// A late report must not look like a second without load, so the previous one stands in for it.
 const HELD_SECONDS: u8 = 2;
+/// An activator reports a zero before it falls silent. One that has not is stalled, and its load
+/// stands until the link has been declared lost.
+const OWED_SECONDS: u8 = SILENCE_LIMIT.as_secs() as u8 + HELD_SECONDS;
 /// Beyond any real load. It keeps a nonsensical stat from overflowing the sums.
 const LOAD_LIMIT: f64 = 1e9;
 
@@ -63,8 +66,8 @@ impl Load {
 
     /// The load of the second that has just ended, if any source knows it.
     pub(crate) fn close_second(&mut self) -> Option<f64> {
-        let pushed = self.activators.iter_mut().map(|report| &mut report.samples);
-        pushed.chain([&mut self.scraped]).filter_map(Samples::take).reduce(|sum, load| sum + load)
+        let pushed = self.activators.iter_mut().map(|report| report.samples.take(OWED_SECONDS));
+        pushed.chain([self.scraped.take(HELD_SECONDS)]).flatten().reduce(|sum, load| sum + load)
     }
 
     pub(crate) fn queued(&self) -> u32 {
@@ -104,10 +107,12 @@ impl Samples {
         self.count = self.count.saturating_add(1);
     }
 
-    fn take(&mut self) -> Option<f64> {
+    /// A load stands in for up to `patience` seconds without a stat.
+    fn take(&mut self, patience: u8) -> Option<f64> {
         if self.count > 0 {
             let previous = self.sum / f64::from(self.count);
-            *self = Self { previous, held_for: HELD_SECONDS + 1, ..Self::default() };
+            let held_for = 1 + if previous > 0.0 { patience } else { HELD_SECONDS };
+            *self = Self { previous, held_for, ..Self::default() };
         }
         self.held_for = self.held_for.checked_sub(1)?;
         Some(self.previous)
@@ -151,9 +156,17 @@ mod tests {
     #[test]
     fn early_and_late_reports_make_no_spike_and_no_dip() {
         let mut load = Load::default();
-        (0..2).for_each(|_| load.push(1, Metric::Concurrency, Some(&stat(4.0, 0.0)), None));
+        (0..2).for_each(|_| load.scrape(Metric::Concurrency, &stat(4.0, 0.0), false));
         let seconds = [(); 4].map(|()| load.close_second());
         assert_eq!(seconds, [Some(4.0), Some(4.0), Some(4.0), None]);
+    }
+
+    #[test]
+    fn r28_a_frozen_activators_load_stands_until_its_link_is_lost() {
+        let mut load = Load::default();
+        load.push(1, Metric::Concurrency, Some(&stat(7.0, 0.0)), None);
+        let seconds = std::iter::from_fn(|| load.close_second()).filter(|load| *load == 7.0);
+        assert_eq!(seconds.count() as u64, SILENCE_LIMIT.as_secs() + 3);
     }
 
     #[test]

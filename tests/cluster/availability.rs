@@ -1,6 +1,6 @@
 //! Tidegate's own pods come and go.
 
-use std::time::Duration;
+use std::{path::Path, time::Duration};
 
 use futures_util::future::join_all;
 use rustix::process::Signal;
@@ -72,6 +72,9 @@ pub(crate) async fn an_activator_is_killed(cluster: &Cluster) {
         limited.slice.restart();
 
         kill(doomed.process(), Signal::KILL);
+        // A request that is passed to it while it dies is among those that it takes along.
+        until("it is dead", async || !Path::new(&format!("/proc/{}", doomed.process())).exists())
+            .await;
         assert_serves(survivor.address(limited.activator_port())).await;
         let is_alone = |it: &Value| it[0]["targetRef"]["name"] == *survivor.name && it[1].is_null();
         until("it has left the slice", async || {
