@@ -7,6 +7,7 @@ use tidegate_proto::link::{Peer, Stat, Usage, WireStatMessage};
 use tokio::{sync::mpsc, time::Instant};
 
 use crate::{
+    clock::Time,
     config::{Runs, Spec},
     control::{Control, Event},
     platform::{Progress, memory::Memory},
@@ -21,14 +22,17 @@ pub fn ticks(services: usize, loaded: usize, seconds: i64, then: impl FnOnce()) 
         settings.set(name, value).expect("a valid setting");
     }
     let name = |number| format!("service-{number}");
-    let spec = |number| Spec {
-        hosts: vec![name(number)],
-        runs: Runs::Program(Arc::default()),
-        settings: settings.clone(),
-    };
+    let spec =
+        |number| Spec::new(vec![name(number)], Runs::Program(Arc::default()), settings.clone());
     let platform = Memory::default();
     let specs = (0..services).map(|number| (name(number).into(), spec(number))).collect();
-    let mut control = Control::new(specs, Box::new(platform.clone()), Arc::default());
+    let mut control = Control::new(
+        specs,
+        Box::new(platform.clone()),
+        Arc::default(),
+        Default::default(),
+        Time::default(),
+    );
     let (sender, mut routes) = mpsc::channel(16);
     control.handle(Event::Linked(0, Peer { name: "activator".into(), ..Peer::default() }, sender));
 
@@ -70,7 +74,9 @@ pub fn ticks(services: usize, loaded: usize, seconds: i64, then: impl FnOnce()) 
         events.into_iter().for_each(|event| control.handle(event));
         control.settle();
         let idle = || Scraped { total: Some(Stat::default()), direct: None };
-        control.tick(second, |name, _| scraped.push(Event::Scraped(name, idle())));
+        control.tick(Time { now: second, skew: 0 }, |name, _| {
+            scraped.push(Event::Scraped(name, idle()));
+        });
         scraped.into_iter().for_each(|event| control.handle(event));
         let elapsed = started.elapsed();
         while routes.try_recv().is_ok() {}

@@ -7,7 +7,7 @@ use std::{
 };
 
 use bytes::Bytes;
-use tidegate_policy::{DECISION_PERIOD, Second};
+use tidegate_policy::nearest;
 use tidegate_proto::{
     link::{Peer, Routes, ServiceName, Standing, WireStatMessage},
     status::Status,
@@ -17,11 +17,14 @@ use tracing::{error, info, warn};
 
 use crate::{
     activators::{Activators, LinkId, Roll},
+    clock::Time,
     config::{Config, ConfigError, Spec},
     fleet::Fleet,
+    history::Explanation,
     platform::{Platform, Progress, workload::Bulletin},
     scrape::{Round, Scraped},
-    service::{Fate, Service},
+    service::{Fate, Rises, Service},
+    state::Memory,
 };
 
 pub(crate) enum Event {
@@ -41,6 +44,8 @@ pub(crate) enum Event {
     Standby(bool),
     Reloaded(Result<Box<Config>, ConfigError>),
     Status(oneshot::Sender<Status>),
+    /// An error is for a name that is unknown.
+    Explain(String, oneshot::Sender<Result<Explanation, String>>),
 }
 
 pub(crate) struct Control {
@@ -54,7 +59,9 @@ pub(crate) struct Control {
     bulletin: Arc<Bulletin>,
     /// What activators were last told.
     standing: Standing,
-    now: Second,
+    time: Time,
+    rises: Rises,
+    memory: Memory,
     config_error: Option<String>,
     is_stopping: bool,
 }
@@ -64,6 +71,8 @@ impl Control {
         specs: BTreeMap<Arc<str>, Spec>,
         platform: Box<dyn Platform>,
         bulletin: Arc<Bulletin>,
+        memory: Memory,
+        time: Time,
     ) -> Self {
         let mut control = Self {
             services: BTreeMap::new(),
@@ -73,7 +82,9 @@ impl Control {
             platform,
             bulletin,
             standing: Standing::default(),
-            now: 0,
+            time,
+            rises: Rises::new(),
+            memory,
             config_error: None,
             is_stopping: false,
         };
@@ -111,6 +122,7 @@ impl Control {
             Event::Workload(name, Some(spec)) => self.configure_one(name, *spec),
             Event::Workload(name, None) => {
                 self.services.remove(&name);
+                self.memory.forget(&name);
                 let removed = vec![ServiceName::parse(&name)];
                 self.activators.send(&Routes { removed, ..Routes::default() }, |_| true);
             }
@@ -136,19 +148,20 @@ impl Control {
                 status.config_error = self.config_error.clone();
                 _ = reply.send(status);
             }
+            Event::Explain(name, reply) => _ = reply.send(self.explain(name)),
         }
     }
 
-    /// Closes the second `now`, and has `scrape` start on each service that needs it.
-    pub(crate) fn tick(&mut self, now: Second, mut scrape: impl FnMut(Arc<str>, Round)) {
-        let is_decision_due = now / DECISION_PERIOD > self.now / DECISION_PERIOD;
-        self.now = now;
+    /// Closes a second, and has `scrape` start on each service that needs it.
+    pub(crate) fn tick(&mut self, time: Time, mut scrape: impl FnMut(Arc<str>, Round)) {
+        let (now, before) = (time.now, mem::replace(&mut self.time, time).now);
         self.activators.forget_long_lost();
         for name in &self.awake {
             let Some(service) = self.services.get_mut(name) else { continue };
             service.close_second(now, &self.activators);
-            if is_decision_due {
-                service.decide(now, &self.activators);
+            let period = service.spec.settings.decision_period();
+            if now / period > before / period && !self.is_stopping {
+                service.decide(time, &self.activators, &self.rises);
             }
             if !service.is_being_scraped
                 && let Some(round) = service.fleet.scrape_round(&service.spec.settings)
@@ -159,6 +172,9 @@ impl Control {
         }
         self.touched.append(&mut mem::take(&mut self.awake));
         self.settle();
+        if !self.is_stopping && self.memory.is_save_due(now, !self.awake.is_empty()) {
+            self.save();
+        }
     }
 
     /// Acts on what has happened, and sends the routes that have changed.
@@ -166,6 +182,7 @@ impl Control {
         let mut update = Routes::default();
         for name in mem::take(&mut self.touched) {
             let Some(service) = self.services.get_mut(&name) else { continue };
+            self.memory.has_news |= service.publish(&mut self.memory.history, &mut self.rises);
             if service.reconcile(&self.activators, &mut *self.platform) {
                 update.routes.push(service.route.clone());
             }
@@ -180,8 +197,10 @@ impl Control {
                 update.routes.pop_if(|route| route.service == service.route.service);
                 update.removed.push(ServiceName::local(&*name));
                 self.services.remove(&name);
+                self.memory.forget(&name);
             }
         }
+        self.memory.write_journal();
         if update != Routes::default() {
             self.activators.send(&update, |_| true);
         }
@@ -189,6 +208,7 @@ impl Control {
 
     /// Drains and stops every replica.
     pub(crate) fn begin_stop(&mut self) {
+        self.save();
         self.is_stopping = true;
         self.services.values_mut().for_each(|service| service.fate = Fate::Suspended);
         self.touched.extend(self.awake.iter().cloned());
@@ -198,6 +218,36 @@ impl Control {
     pub(crate) fn has_stopped(&self) -> bool {
         let has_replicas = |name| self.services.get(name).is_some_and(|it| !it.fleet.is_empty());
         self.is_stopping && !self.awake.iter().any(has_replicas)
+    }
+
+    pub(crate) async fn close(self) {
+        self.memory.close().await;
+    }
+
+    fn save(&mut self) {
+        let staying = self.services.iter().filter(|(_, service)| service.fate == Fate::Staying);
+        self.memory
+            .save(self.time.now, staying.map(|(name, service)| (name.clone(), service.to_store())));
+    }
+
+    fn explain(&self, name: String) -> Result<Explanation, String> {
+        let Some(service) = self.services.get(&*name) else {
+            let names = || self.services.keys().map(|name| &**name);
+            let in_namespace = names().find(|it| it.rsplit('/').next() == Some(&name));
+            let advice = in_namespace
+                .or_else(|| nearest(&name, names()))
+                .map(|it| format!("; the nearest is `{it}`"));
+            return Err(format!(
+                "there is no service `{}`{}",
+                name.escape_debug(),
+                advice.unwrap_or_default()
+            ));
+        };
+        Ok(Explanation {
+            decisions: self.memory.history.of(&name),
+            faults: service.faults().collect(),
+            service: name,
+        })
     }
 
     fn configure(&mut self, specs: BTreeMap<Arc<str>, Spec>) {
@@ -213,9 +263,11 @@ impl Control {
     fn configure_one(&mut self, name: Arc<str>, spec: Spec) {
         match self.services.get_mut(&name) {
             Some(service) if service.spec == spec => return,
-            Some(service) => service.configure(spec, self.now, &self.activators),
+            Some(service) => service.configure(spec, self.time, &self.activators, &self.rises),
             None => {
-                _ = self.services.insert(name.clone(), Service::new(name.clone(), spec, self.now));
+                let service =
+                    Service::new(name.clone(), spec, self.time.now, self.memory.claim(&name));
+                self.services.insert(name.clone(), service);
             }
         }
         self.touched.insert(name);
@@ -244,9 +296,9 @@ impl Control {
         // A sender that reports no usage, such as Knative's activator, tells of a held request so.
         let has_load = stat.as_ref().is_some_and(|stat| stat.average_concurrent_requests > 0.0);
         let holds_requests = usage.as_ref().map_or(has_load, |usage| usage.queued > 0);
-        service.load.push(link, service.spec.settings.metric, stat.as_ref(), usage);
+        service.load.push(link, stat.as_ref(), usage);
         if holds_requests {
-            service.wake(self.now);
+            service.wake(self.time.now);
         }
         if holds_requests || stat.is_none() || !self.awake.contains(&*name) {
             self.touched.insert(name.into());

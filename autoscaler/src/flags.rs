@@ -47,6 +47,9 @@ pub(crate) struct OnKubernetes {
     /// Where to serve the admin API
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:9080", value_parser = parse_address)]
     pub(crate) admin: SocketAddr,
+    /// A folder that keeps samples, cooldowns and decisions across restarts
+    #[arg(long, value_name = "DIR")]
+    pub(crate) state_dir: Option<PathBuf>,
     /// The last part of the hosts that the activators' shared port knows
     #[arg(long, value_name = "DOMAIN", default_value = "cluster.local")]
     pub(crate) cluster_domain: String,

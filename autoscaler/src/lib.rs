@@ -6,10 +6,13 @@ mod admin;
 #[doc(hidden)]
 pub mod bench;
 mod client;
+mod clock;
 mod config;
+mod connector;
 mod control;
 mod flags;
 mod fleet;
+mod history;
 mod kubernetes;
 mod link;
 mod listen;
@@ -18,44 +21,44 @@ mod platform;
 mod program;
 mod scrape;
 mod service;
+mod signal;
+mod state;
 
-use std::{io, net::SocketAddr, sync::Arc, time::Duration};
+use std::{io, net::SocketAddr, path::PathBuf, sync::Arc};
 
-use tidegate_policy::Second;
-use tidegate_proto::{
-    link::{REPORT_PERIOD, until_next_report},
-    status::Status,
-};
+use tidegate_proto::status::Status;
 use tokio::{
     io::{AsyncRead, AsyncWrite},
     net::TcpListener,
     signal::unix::{Signal, SignalKind, signal},
     sync::{mpsc, oneshot},
     task::JoinSet,
-    time::{Instant, MissedTickBehavior, interval_at},
 };
 use tokio_util::sync::CancellationToken;
 use tracing::warn;
 
 use self::{
     client::Client,
+    clock::Clock,
     config::Watcher,
     control::{Control, Event},
     platform::{process::Processes, workload::Bulletin},
+    state::Memory,
 };
 pub use self::{
     config::{Address, Config, ConfigError},
     flags::Flags,
     kubernetes::{Injected, SIDECAR_IMAGE, inject},
     listen::bind,
-    platform::process::{SidecarOrder, Sidecars},
+    platform::{
+        Limits,
+        process::{SidecarOrder, Sidecars},
+    },
     program::run,
 };
 
 /// Events that may wait. Their senders then wait in turn.
 const EVENT_BACKLOG: usize = 1024;
-/// How long after the activators' reports a second is closed.
-const REPORT_LAG: Duration = Duration::from_millis(100);
 
 /// Scales the services of one [`Config`], as processes on this machine.
 pub struct Autoscaler {
@@ -66,6 +69,7 @@ pub struct Autoscaler {
     handle: Handle,
     events: mpsc::Receiver<Event>,
     bulletin: Arc<Bulletin>,
+    memory: Memory,
 }
 
 /// Reaches a running [`Autoscaler`].
@@ -73,12 +77,13 @@ pub struct Autoscaler {
 pub struct Handle(mpsc::Sender<Event>);
 
 impl Autoscaler {
-    /// Opens the admin port. Nothing starts before [`run`](Self::run).
+    /// Opens the admin port and the state. Nothing starts before [`run`](Self::run).
     pub fn new(config: Config, sidecars: Sidecars) -> anyhow::Result<Self> {
         let admin = config.admin.bind(bind)?;
         let hangup = config.watcher.as_ref().map(|_| signal(SignalKind::hangup())).transpose()?;
         let (sender, events) = mpsc::channel(EVENT_BACKLOG);
         Ok(Self {
+            memory: Memory::open(config.state_dir.as_deref())?,
             config,
             sidecars,
             admin,
@@ -101,20 +106,18 @@ impl Autoscaler {
 
     /// Runs until `stop`, and then drains and stops every replica. Dropping the future kills them.
     pub async fn run(self, stop: CancellationToken) {
-        let Self { config, sidecars, admin, hangup, handle, mut events, bulletin } = self;
+        let Self { config, sidecars, admin, hangup, handle, mut events, bulletin, memory } = self;
         config.warnings.iter().for_each(|warning| warn!("{warning}"));
         let (client, mut tasks) = (Client::new(), JoinSet::new());
         let platform = Processes::new(sidecars, client.clone(), handle.0.clone());
-        let mut control = Control::new(config.services, Box::new(platform), bulletin);
+        let (mut clock, fixed) = (Clock::new(memory.saved_at()), Fixed::of(&config));
+        let mut control =
+            Control::new(config.services, Box::new(platform), bulletin, memory, clock.start());
         tasks.spawn(futures_util::FutureExt::map(admin::serve(admin, handle.clone()), drop));
         if let Some((watcher, hangup)) = config.watcher.zip(hangup) {
-            let addresses = [config.listen.socket(), config.admin.socket()];
-            tasks.spawn(reload(watcher, hangup, addresses, handle.clone()));
+            tasks.spawn(reload(watcher, hangup, fixed, handle.clone()));
         }
 
-        let first_tick = Instant::now() + until_next_report() + REPORT_LAG;
-        let mut ticks = interval_at(first_tick, REPORT_PERIOD);
-        ticks.set_missed_tick_behavior(MissedTickBehavior::Skip);
         let (mut batch, mut is_stopping) = (Vec::new(), false);
         while !control.has_stopped() {
             tokio::select! {
@@ -123,10 +126,9 @@ impl Autoscaler {
                     is_stopping = true;
                     control.begin_stop();
                 }
-                at = ticks.tick() => {
+                time = clock.tick() => {
                     while tasks.try_join_next().is_some() {}
-                    let second = (at - first_tick).as_secs_f64().round() as Second + 1;
-                    control.tick(second, |name, round| {
+                    control.tick(time, |name, round| {
                         let (client, events) = (client.clone(), handle.0.clone());
                         tasks.spawn(async move {
                             let scraped = scrape::scrape(&client, round).await;
@@ -140,6 +142,7 @@ impl Autoscaler {
                 }
             }
         }
+        control.close().await;
     }
 }
 
@@ -151,19 +154,35 @@ impl Handle {
 
     /// The state of every service. `None` once the autoscaler has stopped.
     pub async fn status(&self) -> Option<Status> {
-        let (reply, status) = oneshot::channel();
-        self.0.send(Event::Status(reply)).await.ok()?;
-        status.await.ok()
+        self.ask(Event::Status).await
+    }
+
+    async fn ask<T>(&self, question: impl FnOnce(oneshot::Sender<T>) -> Event) -> Option<T> {
+        let (reply, answer) = oneshot::channel();
+        self.0.send(question(reply)).await.ok()?;
+        answer.await.ok()
     }
 }
 
-async fn reload(mut watcher: Watcher, mut hangup: Signal, bound: [SocketAddr; 2], handle: Handle) {
+/// What a reload cannot change.
+#[derive(PartialEq)]
+struct Fixed([SocketAddr; 2], Option<PathBuf>);
+
+impl Fixed {
+    fn of(config: &Config) -> Self {
+        Self([config.listen.socket(), config.admin.socket()], config.state_dir.clone())
+    }
+}
+
+async fn reload(mut watcher: Watcher, mut hangup: Signal, fixed: Fixed, handle: Handle) {
     loop {
         let mut reloaded = watcher.reload(&mut hangup).await;
         if let Ok(config) = &mut reloaded
-            && [config.listen.socket(), config.admin.socket()] != bound
+            && Fixed::of(config) != fixed
         {
-            config.warnings.push("a change to `listen` or `admin` needs a restart".into());
+            config
+                .warnings
+                .push("a change to `listen`, `admin` or `state-dir` needs a restart".into());
         }
         _ = handle.0.send(Event::Reloaded(reloaded.map(Box::new))).await;
     }

@@ -1,6 +1,5 @@
 //! Merges a service's pushed and scraped stats into one load per second.
 
-use tidegate_policy::settings::Metric;
 use tidegate_proto::link::{SILENCE_LIMIT, Stat, Usage};
 
 use crate::activators::LinkId;
@@ -20,6 +19,13 @@ pub(crate) struct Load {
     scraped: Samples,
 }
 
+/// The load of one second.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) struct Traffic {
+    pub(crate) concurrency: f64,
+    pub(crate) rps: f64,
+}
+
 struct Report {
     link: LinkId,
     samples: Samples,
@@ -29,20 +35,14 @@ struct Report {
 /// One source's stats since the last second was closed.
 #[derive(Default)]
 struct Samples {
-    sum: f64,
+    sum: Traffic,
     count: u32,
-    previous: f64,
+    previous: Traffic,
     held_for: u8,
 }
 
 impl Load {
-    pub(crate) fn push(
-        &mut self,
-        link: LinkId,
-        metric: Metric,
-        stat: Option<&Stat>,
-        usage: Option<Usage>,
-    ) {
+    pub(crate) fn push(&mut self, link: LinkId, stat: Option<&Stat>, usage: Option<Usage>) {
         let report = match self.activators.iter().position(|report| report.link == link) {
             Some(index) => &mut self.activators[index],
             None => {
@@ -50,14 +50,14 @@ impl Load {
                 self.activators.push_mut(Report { link, samples, usage })
             }
         };
-        stat.into_iter().for_each(|stat| report.samples.add(value(stat, metric, false)));
+        stat.into_iter().for_each(|stat| report.samples.add(Traffic::of(stat, false)));
         usage.into_iter().for_each(|usage| report.usage = usage);
     }
 
     /// An activator reports the requests that it proxies, so a sidecar's count of them is used only
     /// when no activator can be heard.
-    pub(crate) fn scrape(&mut self, metric: Metric, stat: &Stat, counts_proxied: bool) {
-        self.scraped.add(value(stat, metric, counts_proxied));
+    pub(crate) fn scrape(&mut self, stat: &Stat, counts_proxied: bool) {
+        self.scraped.add(Traffic::of(stat, counts_proxied));
     }
 
     pub(crate) fn forget(&mut self, link: LinkId) {
@@ -65,9 +65,9 @@ impl Load {
     }
 
     /// The load of the second that has just ended, if any source knows it.
-    pub(crate) fn close_second(&mut self) -> Option<f64> {
+    pub(crate) fn close_second(&mut self) -> Option<Traffic> {
         let pushed = self.activators.iter_mut().map(|report| report.samples.take(OWED_SECONDS));
-        pushed.chain([self.scraped.take(HELD_SECONDS)]).flatten().reduce(|sum, load| sum + load)
+        pushed.chain([self.scraped.take(HELD_SECONDS)]).flatten().reduce(Traffic::plus)
     }
 
     pub(crate) fn queued(&self) -> u32 {
@@ -102,16 +102,17 @@ impl Load {
 }
 
 impl Samples {
-    fn add(&mut self, load: f64) {
-        self.sum += load;
+    fn add(&mut self, load: Traffic) {
+        self.sum = self.sum.plus(load);
         self.count = self.count.saturating_add(1);
     }
 
     /// A load stands in for up to `patience` seconds without a stat.
-    fn take(&mut self, patience: u8) -> Option<f64> {
+    fn take(&mut self, patience: u8) -> Option<Traffic> {
         if self.count > 0 {
-            let previous = self.sum / f64::from(self.count);
-            let held_for = 1 + if previous > 0.0 { patience } else { HELD_SECONDS };
+            let (Traffic { concurrency, rps }, count) = (self.sum, f64::from(self.count));
+            let previous = Traffic { concurrency: concurrency / count, rps: rps / count };
+            let held_for = 1 + if previous == Traffic::default() { HELD_SECONDS } else { patience };
             *self = Self { previous, held_for, ..Self::default() };
         }
         self.held_for = self.held_for.checked_sub(1)?;
@@ -119,13 +120,24 @@ impl Samples {
     }
 }
 
-pub(crate) fn value(stat: &Stat, metric: Metric, counts_proxied: bool) -> f64 {
-    let (all, proxied) = match metric {
-        Metric::Rps => (stat.request_count, stat.proxied_request_count),
-        _ => (stat.average_concurrent_requests, stat.average_proxied_concurrent_requests),
-    };
-    let load = if counts_proxied { all } else { all - proxied };
-    if load.is_nan() { 0.0 } else { load.clamp(0.0, LOAD_LIMIT) }
+impl Traffic {
+    pub(crate) fn of(stat: &Stat, counts_proxied: bool) -> Self {
+        let value = |all: f64, proxied: f64| {
+            let load = if counts_proxied { all } else { all - proxied };
+            if load.is_nan() { 0.0 } else { load.clamp(0.0, LOAD_LIMIT) }
+        };
+        Self {
+            concurrency: value(
+                stat.average_concurrent_requests,
+                stat.average_proxied_concurrent_requests,
+            ),
+            rps: value(stat.request_count, stat.proxied_request_count),
+        }
+    }
+
+    fn plus(self, other: Self) -> Self {
+        Self { concurrency: self.concurrency + other.concurrency, rps: self.rps + other.rps }
+    }
 }
 
 #[cfg(test)]
@@ -144,35 +156,32 @@ mod tests {
 
     #[test]
     fn a_request_that_both_hops_report_counts_once() {
-        for (metric, expected) in [(Metric::Concurrency, 9.0), (Metric::Rps, 90.0)] {
-            let mut load = Load::default();
-            load.push(1, metric, Some(&stat(5.0, 0.0)), None);
-            load.push(2, metric, Some(&stat(3.0, 0.0)), None);
-            load.scrape(metric, &stat(7.0, 6.0), false);
-            assert_eq!(load.close_second(), Some(expected));
-        }
+        let mut load = Load::default();
+        load.push(1, Some(&stat(5.0, 0.0)), None);
+        load.push(2, Some(&stat(3.0, 0.0)), None);
+        load.scrape(&stat(7.0, 6.0), false);
+        assert_eq!(load.close_second(), Some(Traffic { concurrency: 9.0, rps: 90.0 }));
     }
 
     #[test]
     fn early_and_late_reports_make_no_spike_and_no_dip() {
         let mut load = Load::default();
-        (0..2).for_each(|_| load.scrape(Metric::Concurrency, &stat(4.0, 0.0), false));
-        let seconds = [(); 4].map(|()| load.close_second());
+        (0..2).for_each(|_| load.scrape(&stat(4.0, 0.0), false));
+        let seconds = [(); 4].map(|()| load.close_second().map(|it| it.concurrency));
         assert_eq!(seconds, [Some(4.0), Some(4.0), Some(4.0), None]);
     }
 
     #[test]
     fn r28_a_frozen_activators_load_stands_until_its_link_is_lost() {
         let mut load = Load::default();
-        load.push(1, Metric::Concurrency, Some(&stat(7.0, 0.0)), None);
-        let seconds = std::iter::from_fn(|| load.close_second()).filter(|load| *load == 7.0);
+        load.push(1, Some(&stat(7.0, 0.0)), None);
+        let seconds = std::iter::from_fn(|| load.close_second()).filter(|it| it.concurrency == 7.0);
         assert_eq!(seconds.count() as u64, SILENCE_LIMIT.as_secs() + 3);
     }
 
     #[test]
     fn nonsense_is_bounded() {
-        let values =
-            [f64::NAN, -1.0, f64::INFINITY].map(|n| value(&stat(n, 0.0), Metric::Rps, false));
+        let values = [f64::NAN, -1.0, f64::INFINITY].map(|n| Traffic::of(&stat(n, 0.0), false).rps);
         assert_eq!(values, [0.0, 0.0, LOAD_LIMIT]);
     }
 }

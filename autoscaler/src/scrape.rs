@@ -10,10 +10,9 @@ use http::{
 };
 use prost::Message;
 use rand::seq::SliceRandom;
-use tidegate_policy::settings::Metric;
 use tidegate_proto::link::{STAT_CONTENT_TYPE, Stat};
 
-use crate::{client::Client, load};
+use crate::{client::Client, load::Traffic};
 
 const LIMIT: Duration = Duration::from_secs(3);
 
@@ -79,8 +78,7 @@ where
             None => readings.extend(untried.next()),
         }
     }
-    let direct =
-        |(address, stat): &(_, Stat)| (*address, load::value(stat, Metric::Concurrency, false));
+    let direct = |(address, stat): &(_, Stat)| (*address, Traffic::of(stat, false).concurrency);
     Scraped {
         total: (stats.len() >= enough).then(|| extrapolate(&stats, targets.len())),
         direct: is_survey.then(|| stats.iter().map(direct).collect()),

@@ -1,22 +1,37 @@
 //! One service: its load, its count, its replicas and its route.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    collections::{BTreeMap, HashMap},
+    sync::Arc,
+    time::Duration,
+};
 
-use tidegate_policy::{Observation, Scaler, Second, settings::Balancing};
+use tidegate_policy::{
+    Observation, Scaler, Second,
+    record::Input,
+    settings::Balancing,
+    signal::{CONCURRENCY, RPS},
+};
 use tidegate_proto::{
     link::{self, Route, ServiceName, Timeouts},
-    status::ServiceStatus,
+    status::{ServiceStatus, SignalStatus},
 };
-use tracing::info;
 
 use crate::{
     activators::Activators,
+    clock::Time,
     config::{Runs, Spec},
     fleet::{Fleet, Goal},
-    load::Load,
+    history::History,
+    load::{Load, Traffic},
     platform::{Platform, Progress},
     scrape::Scraped,
+    signal::Gauges,
+    state::Heirloom,
 };
+
+/// The latest rise in each `cooldown-group`, by [`Service::group`].
+pub(crate) type Rises = HashMap<String, Second>;
 
 pub(crate) struct Service {
     name: Arc<str>,
@@ -26,6 +41,11 @@ pub(crate) struct Service {
     pub(crate) fate: Fate,
     pub(crate) is_being_scraped: bool,
     scaler: Scaler,
+    gauges: Gauges,
+    /// Whether the scaler has had the first reading of each signal.
+    has_readings: bool,
+    /// Why the count last changed.
+    cause: String,
     /// Whether the scaler has had load, and whether it has decided since.
     has_measured: bool,
     has_decided: bool,
@@ -44,16 +64,32 @@ pub(crate) enum Fate {
 }
 
 impl Service {
-    pub(crate) fn new(name: Arc<str>, spec: Spec, now: Second) -> Self {
-        let mut scaler = Scaler::new(&spec.settings, now, 0);
-        match &spec.runs {
-            Runs::Program(_) => {}
-            Runs::Workload(it) if it.is_new => scaler.hold(&spec.settings, now, it.replicas),
-            Runs::Workload(it) => scaler = Scaler::resume(&spec.settings, now, it.replicas),
-        }
+    pub(crate) fn new(name: Arc<str>, spec: Spec, now: Second, heirloom: Option<Heirloom>) -> Self {
+        let (settings, mut gauges) = (&spec.settings, Gauges::default());
+        let (count, is_new) = match &spec.runs {
+            Runs::Program(_) => (None, true),
+            Runs::Workload(it) => (Some(it.replicas), it.is_new),
+        };
+        let scaler = match (heirloom, count) {
+            (Some(Heirloom::Scaler { mut scaler, saved_at }), _) => {
+                scaler.restore(settings, now, now - saved_at, count);
+                *scaler
+            }
+            (_, Some(count)) if !is_new => Scaler::resume(settings, now, count),
+            (Some(Heirloom::Count(count)), None) => Scaler::resume(settings, now, count),
+            _ => {
+                let mut scaler = Scaler::new(settings, now, 0);
+                count.inspect(|count| scaler.hold(settings, now, *count));
+                scaler
+            }
+        };
+        gauges.configure(&name, settings, &spec.sources);
         Self {
             fleet: Fleet::new(name.clone(), &spec.runs),
             scaler,
+            has_readings: !gauges.is_pending(),
+            gauges,
+            cause: String::new(),
             has_measured: false,
             has_decided: false,
             route: Route { service: Some(ServiceName::parse(&name)), ..Route::default() },
@@ -66,20 +102,28 @@ impl Service {
         }
     }
 
-    pub(crate) fn configure(&mut self, spec: Spec, now: Second, activators: &Activators) {
+    pub(crate) fn configure(
+        &mut self,
+        spec: Spec,
+        time: Time,
+        activators: &Activators,
+        rises: &Rises,
+    ) {
         self.fleet.configure(&spec.runs);
+        self.gauges.configure(&self.name, &spec.settings, &spec.sources);
+        self.has_readings &= !self.gauges.is_pending();
         let old = std::mem::replace(&mut self.spec, spec);
         let mut is_retuned = true;
         if let (Runs::Workload(before), Runs::Workload(after)) = (&old.runs, &self.spec.runs) {
             if before.epoch != after.epoch {
-                self.scaler.hold(&self.spec.settings, now, after.replicas);
+                self.scaler.hold(&self.spec.settings, time.now, after.replicas);
             }
             // Pods come and go between decisions, and must not hasten the next.
             is_retuned = old.settings != self.spec.settings;
         }
         if is_retuned {
             (self.fate, self.has_new_spec) = (Fate::Staying, true);
-            self.decide(now, activators);
+            self.decide(time, activators, rises);
         }
     }
 
@@ -97,7 +141,7 @@ impl Service {
     pub(crate) fn on_scraped(&mut self, scraped: Scraped, counts_proxied: bool) {
         self.is_being_scraped = false;
         if let Some(stat) = &scraped.total {
-            self.load.scrape(self.spec.settings.metric, stat, counts_proxied);
+            self.load.scrape(stat, counts_proxied);
         }
         if let Fleet::Pods(pods) = &mut self.fleet {
             pods.on_scraped(scraped);
@@ -106,46 +150,59 @@ impl Service {
 
     /// Leaves zero, for a request that an activator is holding.
     pub(crate) fn wake(&mut self, now: Second) {
-        if self.scaler.desired() == 0 {
-            self.scaler.wake(&self.spec.settings, now);
-            info!("{}: scaling from 0 to {} for a request", self.name, self.scaler.desired());
-        }
+        self.scaler.wake(&self.spec.settings, now);
     }
 
     pub(crate) fn close_second(&mut self, now: Second, activators: &Activators) {
+        let settings = &self.spec.settings;
         // Activators say nothing of an idle service, so their silence is a zero.
-        let silence = (!activators.has_lost_one()).then_some(0.0);
-        let load = self.load.close_second().or(silence);
-        // A pod may serve on after the count has fallen to zero.
-        let is_running = self.scaler.desired() > 0 || self.fleet.census().ready > 0;
-        if let Some(load) = load.filter(|_| is_running) {
-            self.scaler.record(now, load);
+        let silence = (!activators.has_lost_one()).then(Traffic::default);
+        let traffic = self.load.close_second().or(silence);
+        if let Some(traffic) =
+            traffic.filter(|_| self.scaler.wants_traffic(self.fleet.census().ready))
+        {
+            self.scaler.record(settings, now, CONCURRENCY, traffic.concurrency);
+            self.scaler.record(settings, now, RPS, traffic.rps);
             self.has_measured = true;
         }
+        self.has_readings = !self.gauges.is_pending();
+        self.gauges.feed(&mut self.scaler, settings, now);
     }
 
-    pub(crate) fn decide(&mut self, now: Second, activators: &Activators) {
+    pub(crate) fn decide(&mut self, time: Time, activators: &Activators, rises: &Rises) {
+        // Without them the policy would lose a whole `interval`.
+        if !self.has_readings {
+            return;
+        }
         let (census, mut seen) = (self.fleet.census(), Observation::default());
         seen.ready = census.ready;
         seen.starting = census.starting > 0;
-
         seen.busy = self.is_busy() || self.fleet.is_trying_a_version();
-        let window = self.spec.settings.window;
+        let window = self.spec.settings.window();
         seen.blind = activators.missed_reports(window) || self.fleet.missed_load(window);
+        seen.group_rise = self.group().and_then(|group| rises.get(&group).copied());
+        seen.clock_skew = time.skew;
         self.has_decided = self.has_measured;
-        let before = self.scaler.desired();
-        let desired = self.scaler.decide(&self.spec.settings, now, seen);
-        if desired != before {
-            let decision = self.scaler.decision();
-            let (mode, load) = match decision.panicking {
-                true => (" in panic", decision.panic_load),
-                false => ("", decision.stable_load),
-            };
-            info!(
-                "{}: scaling from {before} to {desired}{mode}, at a load of {load:.2}",
-                self.name
-            );
+        self.scaler.decide(&self.spec.settings, time.now, seen);
+    }
+
+    /// Passes on what has been decided. Returns whether there was anything.
+    pub(crate) fn publish(&mut self, history: &mut History, rises: &mut Rises) -> bool {
+        let records = self.scaler.take_records();
+        records.iter().for_each(|record| history.add(&self.name, record));
+        if let Some(change) = records.iter().rfind(|record| record.from != record.to) {
+            change.text.split_once(": ").unwrap_or_default().1.clone_into(&mut self.cause);
         }
+        if let Some((group, rise)) = self.group().zip(self.scaler.last_rise()) {
+            let latest = rises.entry(group).or_default();
+            *latest = rise.max(*latest);
+        }
+        !records.is_empty()
+    }
+
+    /// What a restart should find, unless the service is at rest.
+    pub(crate) fn to_store(&self) -> Option<Scaler> {
+        (!self.scaler.is_dormant(&self.spec.settings)).then(|| self.scaler.clone())
     }
 
     /// Acts on the current count. Returns whether the route has changed.
@@ -158,6 +215,7 @@ impl Service {
         let is_deaf = activators.has_lost_one() && self.fate != Fate::Suspended;
         let goal = Goal {
             desired: self.desired(),
+            cause: &self.cause,
             settings: &self.spec.settings,
             load: &self.load,
             decision: self.has_decided.then(|| self.scaler.decision()),
@@ -170,6 +228,7 @@ impl Service {
         let failure = self.fleet.failure().unwrap_or_default();
         let is_current = failure == self.route.failure
             && self.fleet.port() == self.route.port
+            && self.queue_depth() == self.route.queue_depth
             && self.fleet.is_routed_as(&self.route.replicas);
         if !std::mem::take(&mut self.has_new_spec) && is_current {
             return false;
@@ -181,7 +240,7 @@ impl Service {
     /// Whether only an event can change anything, so that ticks may skip it.
     pub(crate) fn is_dormant(&self) -> bool {
         self.desired() == 0
-            && (self.scaler.is_dormant() || self.fate != Fate::Staying)
+            && (self.scaler.is_dormant(&self.spec.settings) || self.fate != Fate::Staying)
             && self.fleet.is_empty()
             && self.route.failure.is_empty()
     }
@@ -199,8 +258,41 @@ impl Service {
         status.load = decision.stable_load;
         status.panicking = decision.panicking;
         status.excess_burst_capacity = decision.excess_burst_capacity;
-        status.error = self.fleet.error().map(str::to_owned);
+        status.policy = self.spec.settings.policy.name().into();
+        status.leading_signal = self.scaler.leading_signal().map(str::to_owned);
+        // A signal that is both in a rule and has a figure per replica has that in its last input.
+        let inputs: BTreeMap<_, _> =
+            self.scaler.inputs().iter().map(|it| (&it.signal, it)).collect();
+        status.signals = inputs.into_values().map(|input| self.signal_status(input)).collect();
+        status.error = self.faults().next();
         status
+    }
+
+    pub(crate) fn faults(&self) -> impl Iterator<Item = String> {
+        let unread = self
+            .gauges
+            .faults()
+            .map(|(name, cause)| format!("the signal {name} cannot be read: {cause}"));
+        self.fleet.error().map(str::to_owned).into_iter().chain(unread)
+    }
+
+    fn signal_status(&self, input: &Input) -> SignalStatus {
+        let mut status = SignalStatus::default();
+        (status.name, status.value, status.wants) =
+            (input.signal.to_string(), input.last, input.wants);
+        status.error =
+            self.gauges.faults().find(|(name, _)| **name == *input.signal).map(|it| it.1);
+        status
+    }
+
+    /// One tenant's rises must not hold up another's services.
+    fn group(&self) -> Option<String> {
+        let namespace = self.name.split_once('/').unwrap_or_default().0;
+        self.spec.settings.cooldown_group().map(|group| format!("{namespace}/{group}"))
+    }
+
+    fn queue_depth(&self) -> u32 {
+        self.spec.settings.queue_depth_for(self.fleet.census().ready)
     }
 
     fn desired(&self) -> u32 {
@@ -230,7 +322,7 @@ impl Service {
             hosts: self.spec.hosts.clone(),
             container_concurrency: settings.container_concurrency,
             balancing: balancing.into(),
-            queue_depth: settings.queue_depth,
+            queue_depth: self.queue_depth(),
             timeouts: Some(Timeouts {
                 queue: millis(settings.queue_timeout),
                 response_start: millis(settings.response_start_timeout()),

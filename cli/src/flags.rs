@@ -7,7 +7,9 @@ use tidegate_policy::settings::definitions;
 use tidegate_proto::port::parse_address;
 use tracing::level_filters::LevelFilter;
 
-const ADMIN: &str = "127.0.0.1:9080";
+use crate::{admin::Admin, simulate};
+
+pub(crate) const ADMIN: &str = "127.0.0.1:9080";
 
 /// Scales an HTTP service with its traffic, down to zero and back, and loses no request.
 #[derive(clap::Parser)]
@@ -33,6 +35,9 @@ pub(crate) enum Command {
         /// Where to serve the admin API
         #[arg(long, value_name = "ADDR", default_value = ADMIN, value_parser = parse_address)]
         admin: SocketAddr,
+        /// A folder that keeps samples, cooldowns and decisions across restarts
+        #[arg(long, value_name = "DIR")]
+        state_dir: Option<PathBuf>,
         /// Change a setting; --help lists them
         #[arg(long, value_name = "KEY=VALUE", value_parser = key_and_value)]
         set: Vec<(String, String)>,
@@ -52,13 +57,27 @@ pub(crate) enum Command {
     },
     /// Show one line for each service of a running Tidegate
     Status {
-        /// The address of its admin API
-        #[arg(long, value_name = "ADDR", default_value = ADMIN, value_parser = parse_address)]
-        admin: SocketAddr,
+        #[command(flatten)]
+        admin: Admin,
         /// Print JSON
         #[arg(long)]
         json: bool,
     },
+    /// Show a service's recent decisions, with the numbers behind them
+    Explain {
+        /// Its name, as `tidegate status` shows it
+        service: String,
+        #[command(flatten)]
+        admin: Admin,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// Run a policy over recorded load
+    #[command(
+        after_help = "Example:\n  tidegate simulate requests.csv --duration 2s --set container-concurrency=4 \\\n      --compare knative,stabilized --plot runs.svg"
+    )]
+    Simulate(simulate::Flags),
     /// Print Kubernetes manifests with the sidecar added, as the webhook would add it
     #[command(after_help = "Example:\n  tidegate inject app.yaml | kubectl apply -f -")]
     Inject {
@@ -87,7 +106,7 @@ fn settings_help() -> String {
     })
 }
 
-fn key_and_value(text: &str) -> Result<(String, String), &'static str> {
+pub(crate) fn key_and_value(text: &str) -> Result<(String, String), &'static str> {
     let (key, value) = text.split_once('=').ok_or("expected KEY=VALUE, such as max-scale=4")?;
     Ok((key.trim().to_owned(), value.to_owned()))
 }

@@ -1,16 +1,16 @@
 //! The `tidegate` program.
 
+mod admin;
 mod demo;
+mod explain;
 mod flags;
+mod output;
 mod sidecars;
+mod simulate;
 mod stack;
 mod status;
 
-use std::{
-    io::{self, Write},
-    path::Path,
-    process::ExitCode,
-};
+use std::{path::Path, process::ExitCode};
 
 use clap::Parser;
 use tidegate_autoscaler::{Address, Config};
@@ -23,6 +23,7 @@ use tracing::{info, level_filters::LevelFilter};
 
 use self::{
     flags::{Command, Flags},
+    output::print,
     stack::Stack,
 };
 
@@ -40,17 +41,20 @@ async fn run(Flags { command, log_level }: Flags) -> anyhow::Result<()> {
     logs::start(log_level.unwrap_or(usual_level));
     match command {
         Command::Demo => demo::run().await,
-        Command::Run { listen, admin, set, command } => {
+        Command::Run { listen, admin, state_dir, set, command } => {
             let settings =
                 Settings::from_pairs(set.iter().map(|(name, value)| (&**name, &**value)))?;
             let mut config = Config::for_command(command, settings)?;
             config.listen = Address::from_flag("--listen", listen);
             config.admin = Address::from_flag("--admin", admin);
+            config.state_dir = state_dir;
             serve(config, StopSignals::catch()?.or_hangup()?).await
         }
         Command::Up { file } => serve(Config::load(&file)?, StopSignals::catch()?).await,
         Command::Check { file } => check(&file),
         Command::Status { admin, json } => status::show(admin, json).await,
+        Command::Explain { service, admin, json } => explain::show(admin, &service, json).await,
+        Command::Simulate(flags) => simulate::run(&flags),
         Command::Inject { file, image } => inject(&file, &image),
         Command::SampleApp => demo::sample_app().await,
     }
@@ -75,12 +79,4 @@ fn inject(file: &Path, image: &str) -> anyhow::Result<()> {
     let injected = tidegate_autoscaler::inject(file, image)?;
     injected.warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
     print(injected.yaml.strip_suffix('\n').unwrap_or(&injected.yaml))
-}
-
-/// Prints a line. A reader who has left, as `head` does, is no error.
-fn print(line: &str) -> anyhow::Result<()> {
-    match writeln!(io::stdout(), "{line}") {
-        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => Err(error.into()),
-        _ => Ok(()),
-    }
 }

@@ -2,25 +2,30 @@
 //!
 //! Nothing here does I/O or reads a clock. Time is an argument, in whole seconds.
 
-mod decider;
 mod duration;
-mod peak;
+mod feeds;
+mod policies;
+pub mod record;
+mod rule;
 mod scaler;
+mod schedule;
 pub mod settings;
+pub mod signal;
+pub mod simulate;
 mod window;
 
 pub use self::{
-    decider::{Decider, Decision},
     duration::{DurationError, parse_duration},
+    policies::Decision,
     scaler::{Observation, Scaler},
     settings::Settings,
 };
 
-/// A point in time, in whole seconds from any even origin.
+/// A point in time, in whole seconds. Schedules and records take it for Unix time.
 pub type Second = i64;
 
-/// Seconds between two regular decisions.
-pub const DECISION_PERIOD: Second = 2;
+/// Seconds between two of Knative's decisions.
+const DECISION_PERIOD: Second = 2;
 
 /// The one of `candidates` that `word` is most likely a misspelling of, if any is like it.
 pub fn nearest<'a>(word: &str, candidates: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
@@ -34,4 +39,8 @@ pub fn nearest<'a>(word: &str, candidates: impl IntoIterator<Item = &'a str>) ->
     let scored = candidates.into_iter().map(|candidate| (likeness(plain(candidate)), candidate));
     let best = scored.reduce(|best, next| if next.0 > best.0 { next } else { best });
     best.filter(|(score, _)| *score >= 0.75).map(|(_, name)| name)
+}
+
+fn seconds(time: std::time::Duration) -> Second {
+    time.as_secs() as Second
 }

@@ -1,9 +1,18 @@
-//! The JSON of the admin API's `GET /status`.
+//! The JSON of the admin API.
 
 use serde::{Deserialize, Serialize};
 
 /// The route that answers with a [`Status`].
 pub const PATH: &str = "/status";
+/// Followed by `/` and a name, the route that answers with recent decisions.
+pub const EXPLAIN_PATH: &str = "/explain";
+
+/// The body of an answer that is no success.
+#[derive(Clone, Debug, Deserialize, Serialize)]
+pub struct Refusal {
+    /// The cause, for a person.
+    pub error: String,
+}
 
 /// The state of every service.
 #[derive(Clone, Debug, Default, Deserialize, Serialize)]
@@ -41,6 +50,27 @@ pub struct ServiceStatus {
     pub panicking: bool,
     /// Spare capacity beyond `target-burst-capacity`; negative when there is too little.
     pub excess_burst_capacity: i64,
+    /// The `policy` setting.
+    pub policy: String,
+    /// The signal that asks for the most replicas, if any asks for some.
+    pub leading_signal: Option<String>,
+    /// What the count rests on.
+    pub signals: Vec<SignalStatus>,
     /// What is wrong with the service, if anything is.
+    pub error: Option<String>,
+}
+
+/// One signal of a service, at the policy's latest decision.
+#[derive(Clone, Debug, Default, Deserialize, Serialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct SignalStatus {
+    /// The signal's name.
+    pub name: String,
+    /// `None` if there is no data.
+    pub value: Option<f64>,
+    /// The count that it asks for, if it has a figure per replica.
+    pub wants: Option<u32>,
+    /// Why it cannot be read, if it cannot.
     pub error: Option<String>,
 }

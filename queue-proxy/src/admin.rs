@@ -1,4 +1,4 @@
-//! The admin port: the app's preStop hook, and changes to the limit.
+//! The admin port: the app's preStop hook, and changes to the limits.
 
 use std::sync::Arc;
 
@@ -23,13 +23,14 @@ impl Handler for Admin {
         let may_change = self.takes_changes
             && request.method() == Method::PUT
             && request.peer().is_some_and(|peer| peer.ip().is_loopback());
-        match request.path().strip_prefix("/concurrency/").filter(|_| may_change).map(str::parse) {
-            Some(Ok(concurrency)) => {
-                self.sidecar.set_concurrency(concurrency);
-                text(StatusCode::OK, "")
-            }
-            Some(Err(_)) => text(StatusCode::BAD_REQUEST, "expected a whole number\n"),
-            None => text(StatusCode::NOT_FOUND, "not found\n"),
+        let (set, number): (fn(&Sidecar, u32), _) = match request.path().rsplit_once('/') {
+            Some(("/concurrency", number)) if may_change => (Sidecar::set_concurrency, number),
+            Some(("/max-in-flight", number)) if may_change => (Sidecar::set_max_in_flight, number),
+            _ => return text(StatusCode::NOT_FOUND, "not found\n"),
+        };
+        match number.parse().map(|number| set(&self.sidecar, number)) {
+            Ok(()) => text(StatusCode::OK, ""),
+            Err(_) => text(StatusCode::BAD_REQUEST, "expected a whole number\n"),
         }
     }
 }

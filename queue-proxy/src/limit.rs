@@ -5,6 +5,8 @@ use tidegate_forward::Slots;
 pub(crate) struct Limit {
     /// 0 is no limit.
     pub(crate) concurrency: u32,
+    /// Of the running and the waiting together. 0 is no limit.
+    pub(crate) max_in_flight: u32,
     pub(crate) queue_depth: usize,
     pub(crate) running: u32,
 }
@@ -13,7 +15,8 @@ impl Slots for Limit {
     type Slot = ();
 
     fn take(&mut self) -> Option<()> {
-        (self.concurrency == 0 || self.running < self.concurrency).then(|| self.running += 1)
+        let has_room = |limit| limit == 0 || self.running < limit;
+        (has_room(self.concurrency) && has_room(self.max_in_flight)).then(|| self.running += 1)
     }
 
     fn put_back(&mut self, (): &()) {
@@ -21,6 +24,9 @@ impl Slots for Limit {
     }
 
     fn depth(&self) -> usize {
-        self.queue_depth
+        match self.max_in_flight {
+            0 => self.queue_depth,
+            most => self.queue_depth.min(most.saturating_sub(self.running) as usize),
+        }
     }
 }

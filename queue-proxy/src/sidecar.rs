@@ -45,10 +45,10 @@ impl Sidecar {
     }
 
     pub(crate) fn from_config(config: &Config) -> anyhow::Result<Self> {
-        let Config { concurrency, queue_depth, .. } = *config;
+        let Config { concurrency, max_in_flight, queue_depth, .. } = *config;
         Ok(Self {
             app: Upstream::app(config.app),
-            queue: Queue::new(Limit { concurrency, queue_depth, running: 0 }),
+            queue: Queue::new(Limit { concurrency, max_in_flight, queue_depth, running: 0 }),
             timeouts: config.timeouts,
             under_knative: config.revision.is_some(),
             readiness: Readiness::new(&config.name, config.probes.clone()),
@@ -61,6 +61,11 @@ impl Sidecar {
     /// Sets how many requests reach the app at once. 0 is no limit.
     pub fn set_concurrency(&self, concurrency: u32) {
         self.queue.update(|limit| limit.concurrency = concurrency);
+    }
+
+    /// Sets how many requests may be running and waiting before more get 503. 0 is no limit.
+    pub fn set_max_in_flight(&self, most: u32) {
+        self.queue.update(|limit| limit.max_in_flight = most);
     }
 
     /// Serves requests and stats until the future is dropped.

@@ -35,7 +35,7 @@ async fn there_and_back(cluster: &Cluster, app: App<'_>) {
 
     assert_eq!(app.yard.entries("request").len(), answered + 1);
     app.assert_orderly(2);
-    cluster.event("tide", "Scaled", "from 0 to 1 for a request").await;
+    cluster.event("tide", "Scaled", "from 0 to 1: a request is waiting").await;
     cluster.event("tide", "Scaled", "from 1 to 0").await;
     assert_eq!(
         cluster.run(SHOP, "get events --field-selector=reason=CompetingWriter -o name").await,

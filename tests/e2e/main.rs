@@ -12,6 +12,7 @@ mod http2;
 mod knative;
 mod kubernetes;
 mod peers;
+mod policies;
 mod processes;
 mod scaling;
 mod separate;

@@ -2,6 +2,7 @@
 
 use std::{net::SocketAddr, process::Command};
 
+use serde_json::Value;
 use tidegate_proto::status::{ServiceStatus, Status};
 
 use crate::{Message, Process, Yard, ask, binary, free_address, get, until, until_some};
@@ -49,6 +50,7 @@ impl Tidegate {
         let services: Vec<&str> = services.lines().map(str::trim).collect();
         format!(
             "listen: {traffic}\nadmin: {admin}\ndefaults: {{window: 6s, initial-scale: 0}}\n\
+             state-dir: state\n\
              services:\n  {}\n",
             services.join("\n  ")
         )
@@ -56,6 +58,35 @@ impl Tidegate {
 
     pub fn rewrite(&self, services: &str) {
         self.yard.write("tidegate.yaml", Self::file(self.traffic, self.admin, services));
+    }
+
+    /// Waits for the process to end, and starts another on the same file.
+    pub async fn restart(&mut self) {
+        self.process.exit().await;
+        let (mut command, file) =
+            (Command::new(binary("tidegate")), self.yard.path().join("tidegate.yaml"));
+        self.process = Process::listening(command.arg("up").arg(file), self.admin).await;
+    }
+
+    /// What a command that talks to the admin API prints, or its error.
+    pub async fn command(&self, arguments: &str) -> Result<String, String> {
+        let mut command = tokio::process::Command::new(binary("tidegate"));
+        command.args(arguments.split(' ')).arg(format!("--admin={}", self.admin));
+        let run = command.output().await.unwrap();
+        let text = |bytes| String::from_utf8(bytes).unwrap();
+        if run.status.success() { Ok(text(run.stdout)) } else { Err(text(run.stderr)) }
+    }
+
+    pub async fn decisions(&self, service: &str) -> Vec<Value> {
+        let json = self.command(&format!("explain {service} --json")).await.unwrap();
+        serde_json::from_value(serde_json::from_str::<Value>(&json).unwrap()["decisions"].take())
+            .unwrap()
+    }
+
+    /// Each count that a service has changed to.
+    pub async fn counts(&self, service: &str) -> Vec<u64> {
+        let changes = self.decisions(service).await.into_iter().filter(|it| it["from"] != it["to"]);
+        changes.map(|it| it["to"].as_u64().unwrap()).collect()
     }
 
     pub async fn get(&self, url: &str) -> Message {

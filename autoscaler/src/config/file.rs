@@ -1,28 +1,28 @@
 //! The keys of the file, and what they mean.
 
 use std::{
+    cell::RefCell,
     collections::{BTreeMap, HashMap},
-    path::Path,
+    path::{Path, PathBuf},
     sync::Arc,
 };
 
-use tidegate_policy::{
-    Settings,
-    settings::{self, Definition},
-};
+use tidegate_policy::{Settings, settings::Definition};
 use tidegate_proto::port::parse_address;
 
 use super::{
     Address, Config, ConfigError, DEFAULT_MAX_SCALE, Fault, Place, Program, Runs, Spec, Variables,
     command, fault,
     keys::{self, Level, unknown},
-    text,
+    signals, text,
     yaml::{self, Entry, Node, Value},
 };
 
-struct Reader<'a> {
+pub(super) struct Reader<'a> {
     path: &'a Path,
     variables: Variables<'a>,
+    /// The values that have come from the environment.
+    pub(super) expanded: RefCell<Vec<String>>,
 }
 
 /// Settings, and the line that last gave each.
@@ -37,7 +37,7 @@ pub(super) fn parse(
     bytes: &[u8],
     variables: Variables<'_>,
 ) -> Result<Config, ConfigError> {
-    let reader = Reader { path, variables };
+    let reader = Reader { path, variables, expanded: RefCell::default() };
     let config = text::decode(bytes).and_then(|text| reader.config(&yaml::parse(&text)?));
     config
         .map_err(|Fault { line, message }| ConfigError { place: Some(reader.place(line)), message })
@@ -50,6 +50,7 @@ impl Reader<'_> {
             match &*entry.key {
                 "listen" => config.listen = self.address(entry)?,
                 "admin" => config.admin = self.address(entry)?,
+                "state-dir" => config.state_dir = Some(self.home().join(self.value(entry)?)),
                 "defaults" => self.settings(entry, &mut defaults)?,
                 "services" => services = entry.node.entries("`services`")?,
                 // A home for anchors, as in Compose files.
@@ -105,15 +106,14 @@ impl Reader<'_> {
     ) -> Result<Spec, Fault> {
         keys::check_service_name(service)?;
         let name = &service.key;
-        let home =
-            self.path.parent().filter(|home| *home != Path::new("")).unwrap_or(Path::new("."));
-        let mut program = Program { folder: home.to_owned(), ..Program::default() };
+        let mut program = Program { folder: self.home().to_owned(), ..Program::default() };
+        let mut sources = Vec::new();
         let (mut hosts, mut layer, mut command_line) = (Vec::new(), defaults.clone(), None);
         for entry in service.node.entries(&format!("`{name}`"))? {
             match &*entry.key {
                 "command" => {
                     (program.command, command_line) =
-                        (self.command(&entry.node)?, Some(entry.line));
+                        (self.command(&entry.node, true)?, Some(entry.line));
                 }
                 "hosts" => {
                     hosts = entry
@@ -123,16 +123,9 @@ impl Reader<'_> {
                         .map(|it| self.host(it))
                         .collect::<Result<_, _>>()?;
                 }
-                "env" => program.env = self.env(&entry.node)?,
-                "dir" => {
-                    program.folder = home.join(self.value(entry)?);
-                    if !program.folder.is_dir() {
-                        return fault(
-                            entry.line,
-                            format!("{} is not a folder", program.folder.display()),
-                        );
-                    }
-                }
+                "env" => program.env = self.env(&entry.node, true)?,
+                "dir" => program.folder = self.folder(entry)?,
+                "signals" => (layer.settings.signals, sources) = signals::read(self, entry)?,
                 "settings" => self.settings(entry, &mut layer)?,
                 _ => return unknown(entry, Level::Service),
             }
@@ -147,16 +140,14 @@ impl Reader<'_> {
             names.iter().filter_map(|name| lines.get(name).copied()).max().unwrap_or(service.line)
         };
         if let Err(error) = settings.check() {
-            let names =
-                if let settings::Error::Conflict { names, .. } = &error { &names[..] } else { &[] };
-            return fault(line_of(names), format!("in `{name}`, {error}"));
+            return fault(line_of(error.names()), format!("in `{name}`, {error}"));
         }
         settings.default_max_scale(DEFAULT_MAX_SCALE);
         for (setting, text) in settings.warnings() {
             warnings.push(format!("{}: in `{name}`, {text}", self.place(line_of(&[setting]))));
         }
         program.readiness_path = settings.readiness_path.clone();
-        Ok(Spec { hosts, runs: Runs::Program(program.into()), settings })
+        Ok(Spec { hosts, runs: Runs::Program(program.into()), settings, sources })
     }
 
     fn settings(&self, parent: &Entry, layer: &mut Layer) -> Result<(), Fault> {
@@ -165,7 +156,13 @@ impl Reader<'_> {
             if Definition::find(&entry.key).is_none() {
                 return unknown(entry, Level::Settings);
             }
-            let set = layer.settings.set(&entry.key, &self.value(entry)?);
+            let value = match &entry.node.value {
+                Value::List(periods) if &*entry.key == "schedule" => {
+                    self.texts(periods, "a period")?.join("; ")
+                }
+                _ => self.value(entry)?,
+            };
+            let set = layer.settings.set(&entry.key, &value);
             let name = set.or_else(|error| fault(entry.line, error.to_string()))?;
             if let Some(earlier) = given.insert(name, &entry.key) {
                 return fault(
@@ -178,7 +175,7 @@ impl Reader<'_> {
         Ok(())
     }
 
-    fn command(&self, node: &Node) -> Result<Vec<String>, Fault> {
+    pub(super) fn command(&self, node: &Node, has_port: bool) -> Result<Vec<String>, Fault> {
         let words = match &node.value {
             Value::Text(line) => {
                 command::split(line).or_else(|message| fault(node.line, message))?
@@ -190,23 +187,22 @@ impl Reader<'_> {
             }
         };
         // Variables go in after the split, so that a value is never more than one argument.
-        words
-            .into_iter()
-            .map(|word| self.expand(&command::mark_port(word), true, node.line))
-            .collect()
+        let marked =
+            words.into_iter().map(|word| if has_port { command::mark_port(word) } else { word });
+        marked.map(|word| self.expand(&word, has_port, node.line)).collect()
     }
 
-    fn env(&self, node: &Node) -> Result<Vec<(String, String)>, Fault> {
+    pub(super) fn env(&self, node: &Node, has_port: bool) -> Result<Vec<(String, String)>, Fault> {
         let mut variables = Vec::new();
         for Entry { key, line, node } in node.entries("`env`")? {
             if key.is_empty() || key.contains(['=', '\0']) {
                 return fault(*line, format!("expected a variable's name, not {key:?}"));
             }
-            if &**key == "PORT" {
+            if has_port && &**key == "PORT" {
                 return fault(*line, "`PORT` cannot be set: each replica gets its own");
             }
             let value = if matches!(node.value, Value::Empty) { "" } else { node.text(key)? };
-            variables.push((key.to_string(), self.expand(value, true, *line)?));
+            variables.push((key.to_string(), self.expand(value, has_port, *line)?));
         }
         // The order of the lines is no reason for a rollover.
         variables.sort();
@@ -238,13 +234,32 @@ impl Reader<'_> {
         }
     }
 
-    fn value(&self, Entry { key, line, node }: &Entry) -> Result<String, Fault> {
+    pub(super) fn folder(&self, entry: &Entry) -> Result<PathBuf, Fault> {
+        match self.home().join(self.value(entry)?) {
+            folder if folder.is_dir() => Ok(folder),
+            other => fault(entry.line, format!("{} is not a folder", other.display())),
+        }
+    }
+
+    /// The base of relative paths.
+    pub(super) fn home(&self) -> &Path {
+        self.path.parent().filter(|home| *home != Path::new("")).unwrap_or(Path::new("."))
+    }
+
+    pub(super) fn texts(&self, items: &[Node], what: &str) -> Result<Vec<String>, Fault> {
+        items.iter().map(|item| self.expand(item.text(what)?, false, item.line)).collect()
+    }
+
+    pub(super) fn value(&self, Entry { key, line, node }: &Entry) -> Result<String, Fault> {
         let text = node.text(&format!("`{key}`")).or_else(|error| fault(*line, error.message))?;
         self.expand(text, false, *line)
     }
 
     fn expand(&self, text: &str, has_port: bool, line: usize) -> Result<String, Fault> {
-        text::expand(text, has_port, self.variables).or_else(|message| fault(line, message))
+        let variables = |name: &str| {
+            (self.variables)(name).inspect(|it| self.expanded.borrow_mut().push(it.clone()))
+        };
+        text::expand(text, has_port, &variables).or_else(|message| fault(line, message))
     }
 
     fn place(&self, line: usize) -> Place {
@@ -270,7 +285,7 @@ mod tests {
         .unwrap();
         let (a, b) = (&config.services["a"], &config.services["b"]);
         assert_eq!((a.settings.max_scale, b.settings.max_scale), (Some(3), Some(7)));
-        assert_eq!((a.settings.window.as_secs(), &*a.hosts[0]), (10, "a.example"));
+        assert_eq!((a.settings.window().as_secs(), &*a.hosts[0]), (10, "a.example"));
         let Runs::Program(program) = &a.runs else { panic!("not a program") };
         assert_eq!(program.command, ["sh", "{port}", "a b"]);
         assert_eq!(a.runs, b.runs);
@@ -283,7 +298,7 @@ mod tests {
             ("    port: 80", "4: unknown key `port`; each replica gets its port as `$PORT`"),
             (
                 "    cwd: .",
-                "4: unknown key `cwd`; expected `command`, `hosts`, `env`, `dir` or `settings`",
+                "4: unknown key `cwd`; expected `command`, `hosts`, `env`, `dir`, `settings` or `signals`",
             ),
             (
                 "    settings: {autoscaling.knative.dev/target: 1}",
@@ -328,6 +343,21 @@ mod tests {
             ),
             ("    env: {A: '${UNSET}'}", "4: the environment variable `UNSET` is not set"),
             ("    dir: no-such-folder", "4: ./no-such-folder is not a folder"),
+            (
+                "    signals: {a: {comand: ls}}",
+                "4: unknown key `comand`; the nearest valid name is `command`",
+            ),
+            ("    signals: {a: {per-replica: 1}}", "4: `a` needs a source"),
+            ("    signals: {a: {command: ls}}", "2: in `a`, the signal `a` needs `per-replica`"),
+            (
+                "    signals: {a: {command: ls, per-replica: 0}}",
+                "4: `per-replica` is \"0\", but expected",
+            ),
+            ("    signals: {load: {command: ls}}", "4: `load` is built in"),
+            (
+                "    settings:\n      policy: rules\n      scale-up-when: mean(jbos) > 1\n    signals: {jobs: {command: ls, per-replica: 1}}",
+                "6: in `a`, in `scale-up-when` at character 6, `jbos` is no signal; the nearest is `jobs`",
+            ),
             ("listen: 80a", "4: `listen` is \"80a\": expected an address"),
             ("admin: 8080", "4: `listen` and `admin` need different addresses"),
         ] {

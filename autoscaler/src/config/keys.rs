@@ -10,8 +10,8 @@ use super::{
     yaml::{Entry, Node, Value},
 };
 
-const TOP_KEYS: &[&str] = &["listen", "admin", "defaults", "services"];
-const SERVICE_KEYS: &[&str] = &["command", "hosts", "env", "dir", "settings"];
+const TOP_KEYS: &[&str] = &["listen", "admin", "state-dir", "defaults", "services"];
+const SERVICE_KEYS: &[&str] = &["command", "hosts", "env", "dir", "settings", "signals"];
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Level {
@@ -32,6 +32,24 @@ pub(super) fn unknown<T>(Entry { key, line, node }: &Entry, level: Level) -> Res
     };
     let what = if level == Level::Settings { "setting" } else { "key" };
     fault(*line, format!("unknown {what} `{}`; {advice}", key.escape_debug()))
+}
+
+/// Refuses a key in a place that takes only `keys`.
+pub(super) fn not_among<T>(Entry { key, line, .. }: &Entry, keys: &[&str]) -> Result<T, Fault> {
+    let advice = match nearest(key, keys.iter().copied()) {
+        Some(name) => format!("the nearest valid name is `{name}`"),
+        None => format!("expected {}", choices(keys)),
+    };
+    fault(*line, format!("unknown key `{}`; {advice}", key.escape_debug()))
+}
+
+pub(super) fn choices(names: &[&str]) -> String {
+    match names {
+        [others @ .., last] if !others.is_empty() => {
+            format!("`{}` or `{last}`", others.join("`, `"))
+        }
+        _ => format!("`{}`", names.concat()),
+    }
 }
 
 pub(super) fn check_service_name(Entry { key, line, node }: &Entry) -> Result<(), Fault> {
@@ -71,7 +89,7 @@ fn suggestion(key: &str, level: Level) -> String {
     match (nearest(key, keys.iter().copied()), nearest(key, settings()), keys) {
         (Some(name), ..) | (_, Some(name), []) => format!("the nearest valid name is `{name}`"),
         (_, Some(name), _) => format!("the nearest valid name is `{name}`, which is a setting"),
-        (.., [others @ .., last]) => format!("expected `{}` or `{last}`", others.join("`, `")),
         (.., []) => "`tidegate run --help` lists the settings".into(),
+        _ => format!("expected {}", choices(keys)),
     }
 }

@@ -1,8 +1,10 @@
 //! The services to run, from a file or from a command line.
 
 mod command;
+mod fields;
 mod file;
 mod keys;
+mod signals;
 mod text;
 mod watch;
 mod yaml;
@@ -20,10 +22,11 @@ use tidegate_proto::port;
 
 pub(crate) use self::{
     command::Program,
+    fields::Fields,
     text::{decode, read},
     watch::Watcher,
 };
-use crate::platform::workload::Workload;
+use crate::{platform::workload::Workload, signal::Sources};
 
 /// Without it, one burst could start processes until the machine falls over.
 const DEFAULT_MAX_SCALE: u32 = 10;
@@ -36,6 +39,8 @@ pub struct Config {
     pub listen: Address,
     /// Where the admin API listens.
     pub admin: Address,
+    /// The folder that keeps samples, cooldowns and decisions across restarts.
+    pub state_dir: Option<PathBuf>,
     /// What is allowed, but will not act as written.
     pub warnings: Vec<String>,
     pub(crate) services: BTreeMap<Arc<str>, Spec>,
@@ -55,6 +60,8 @@ pub(crate) struct Spec {
     pub(crate) hosts: Vec<String>,
     pub(crate) runs: Runs,
     pub(crate) settings: Settings,
+    /// Of each of the settings' signals.
+    pub(crate) sources: Vec<Sources>,
 }
 
 /// What a service's replicas are.
@@ -109,7 +116,7 @@ impl Config {
         program.locate().map_err(|message| ConfigError { place: None, message })?;
         settings.default_max_scale(DEFAULT_MAX_SCALE);
         let warnings = settings.warnings().into_iter().map(|(_, text)| text).collect();
-        let spec = Spec { hosts: vec!["*".into()], runs: Runs::Program(program.into()), settings };
+        let spec = Spec::new(vec!["*".into()], Runs::Program(program.into()), settings);
         Ok(Self { warnings, services: [("app".into(), spec)].into(), ..Self::empty() })
     }
 
@@ -122,10 +129,18 @@ impl Config {
         Self {
             listen: SocketAddr::from((Ipv4Addr::LOCALHOST, port::TRAFFIC)).into(),
             admin: SocketAddr::from((Ipv4Addr::LOCALHOST, port::ADMIN)).into(),
+            state_dir: None,
             warnings: Vec::new(),
             services: BTreeMap::new(),
             watcher: None,
         }
+    }
+}
+
+impl Spec {
+    /// A service that scales on its traffic alone.
+    pub(crate) fn new(hosts: Vec<String>, runs: Runs, settings: Settings) -> Self {
+        Self { hosts, runs, settings, sources: Vec::new() }
     }
 }
 

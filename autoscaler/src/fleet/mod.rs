@@ -24,6 +24,8 @@ pub(crate) enum Fleet {
 /// What [`Fleet::reconcile`] goes by.
 pub(crate) struct Goal<'a> {
     pub(crate) desired: u32,
+    /// Why the count last changed.
+    pub(crate) cause: &'a str,
     pub(crate) settings: &'a Settings,
     pub(crate) load: &'a Load,
     /// The latest decision that rests on measured load.

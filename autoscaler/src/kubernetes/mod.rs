@@ -37,7 +37,8 @@ pub(crate) async fn serve(
     let client = Client::try_default().await.context("cannot find a cluster")?;
     let links = bind(link).context("--link")?;
     let reviews = bind(flags.webhook).context("--webhook")?;
-    let config = Config { admin: Address::from_flag("--admin", flags.admin), ..Config::empty() };
+    let (admin, state_dir) = (Address::from_flag("--admin", flags.admin), flags.state_dir.clone());
+    let config = Config { admin, state_dir, ..Config::empty() };
     let autoscaler = Autoscaler::new(config, Sidecars::program("queue-proxy".into()))?;
     let (handle, identity) = (autoscaler.handle(), identity());
     info!("{identity} is reading the cluster, from the namespace {}", client.default_namespace());

@@ -12,6 +12,7 @@ use super::names::{ENABLED, PORT, RESOURCES, SERVICE, STAMP};
 const CLASS: &str = "autoscaling.knative.dev/class";
 const KPA: &str = "kpa.autoscaling.knative.dev";
 const KNATIVE_DEADLINE: &str = "serving.knative.dev/progress-deadline";
+const MOST: &str = "max-replica-concurrency";
 /// Our annotations that are no settings.
 const WIRING: [&str; 4] = [SERVICE, PORT, RESOURCES, STAMP];
 
@@ -99,6 +100,10 @@ impl Defaults {
             Some(setting) => setting.needs_rollout,
             None => name == PORT || name == RESOURCES,
         });
+        // A pod does not know its policy, which gives this setting a default.
+        if settings.max_replica_concurrency() > 0 && !pairs.contains_key(MOST) {
+            own.insert(MOST.into(), settings.max_replica_concurrency().to_string());
+        }
         Ok(Tuning { settings, pairs, for_pods: own, warnings })
     }
 
@@ -228,7 +233,10 @@ mod tests {
             activator-capacity=100.0 initial-scale=1 allow-zero-initial-scale=false min-scale=0
             max-scale=0 scale-down-delay=0s max-scale-limit=0";
         assert_eq!(Defaults::read(&pairs(stock)).1, None);
-        assert_eq!(tune(stock, "", "").unwrap().settings, Settings::default());
+        assert_eq!(
+            tune(stock, "", "").unwrap().settings,
+            Settings::from_pairs([("window", "60s")]).unwrap()
+        );
         assert_eq!(
             tune("max-scale=0 max-scale-limit=7", "", "").unwrap().settings.max_scale,
             Some(7)

@@ -7,6 +7,7 @@ pub(crate) mod workload;
 
 use std::{net::SocketAddr, sync::Arc, time::Duration};
 
+use tidegate_policy::Settings;
 use tokio::sync::watch;
 
 use crate::config::Program;
@@ -21,9 +22,19 @@ pub(crate) struct Order {
     pub(crate) service: Arc<str>,
     pub(crate) id: Arc<str>,
     pub(crate) program: Arc<Program>,
-    pub(crate) concurrency: watch::Receiver<u32>,
+    pub(crate) limits: watch::Receiver<Limits>,
     /// Brings the time between SIGTERM and SIGKILL when the replica is to stop.
     pub(crate) stop: tokio::sync::oneshot::Receiver<Duration>,
+}
+
+/// What a sidecar enforces. 0 is no limit.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+#[non_exhaustive]
+pub struct Limits {
+    /// The `container-concurrency` setting.
+    pub concurrency: u32,
+    /// The `max-replica-concurrency` setting.
+    pub max_in_flight: u32,
 }
 
 #[derive(Clone, Debug)]
@@ -49,4 +60,13 @@ pub(crate) struct Failure {
     pub(crate) reason: String,
     /// For the operator only, since it may quote the app's output or a path.
     pub(crate) detail: Option<String>,
+}
+
+impl Limits {
+    pub(crate) fn of(settings: &Settings) -> Self {
+        Self {
+            concurrency: settings.container_concurrency,
+            max_in_flight: settings.max_replica_concurrency(),
+        }
+    }
 }

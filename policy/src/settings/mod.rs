@@ -1,12 +1,21 @@
 //! A service's settings. Each has one name, in a file, after `--set` and in an annotation.
 
+mod checks;
+mod derived;
 mod table;
 mod value;
 
 use std::time::Duration;
 
+use jiff::tz::TimeZone;
+
 pub use self::table::{Definition, KNATIVE_PREFIX, TIDEGATE_PREFIX, definitions};
-use crate::{Second, nearest};
+use crate::{
+    nearest,
+    rule::Rule,
+    schedule::Schedule,
+    signal::{self, Signal},
+};
 
 /// Everything that can be tuned for one service. [`definitions`] explains each field.
 #[derive(Clone, Debug, PartialEq)]
@@ -14,6 +23,7 @@ use crate::{Second, nearest};
 #[non_exhaustive]
 pub struct Settings {
     pub container_concurrency: u32,
+    pub policy: PolicyName,
     pub metric: Metric,
     pub max_scale: Option<u32>,
     pub load_balancing: Balancing,
@@ -27,7 +37,20 @@ pub struct Settings {
     pub termination_grace_period: Duration,
     pub quiet_period: Duration,
     pub scale_to_zero_grace_period: Duration,
-    pub window: Duration,
+    pub time_zone: TimeZone,
+    /// Those from outside. No name sets these, since a tenant has no say in their sources.
+    pub signals: Vec<Signal>,
+    window: Option<Duration>,
+    interval: Option<Duration>,
+    cooldown: Option<Duration>,
+    cooldown_group: Option<String>,
+    min_samples: Option<u32>,
+    max_replica_concurrency: Option<u32>,
+    target_concurrency: Option<f64>,
+    target_rps: Option<f64>,
+    target_per_minute: Option<f64>,
+    scheduled_factor: f64,
+    schedule: Schedule,
     response_start_timeout: Option<Duration>,
     target: Option<f64>,
     target_utilization_percentage: Option<f64>,
@@ -46,6 +69,34 @@ pub struct Settings {
     pub(crate) retention_period: Duration,
     pub(crate) max_scale_up_rate: f64,
     pub(crate) max_scale_down_rate: f64,
+    pub(crate) upscale: Restraint,
+    pub(crate) downscale: Restraint,
+    pub(crate) step: u32,
+    pub(crate) look_ahead: Duration,
+    pub(crate) scale_up_when: Option<Rule>,
+    pub(crate) scale_down_when: Option<Rule>,
+}
+
+/// The algorithm that decides the count.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum PolicyName {
+    /// Knative's: a stable window and a panic mode.
+    Knative,
+    /// Cortex's: a change must last before it applies.
+    Stabilized,
+    /// GOV.UK Notify's: up at once, and down by steps.
+    Backlog,
+    /// Thresholds with a cooldown.
+    Rules,
+}
+
+/// What holds the policy `stabilized` back in one direction.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Restraint {
+    pub(crate) period: Duration,
+    pub(crate) factor: f64,
+    pub(crate) tolerance: f64,
 }
 
 /// The load that a service scales on.
@@ -89,6 +140,30 @@ pub enum Error {
     Invalid { name: &'static str, value: String, expected: String },
     #[error("`{}` ({}) is above `{}` ({}); lower the first or raise the second", .names[0], .values[0], .names[1], .values[1])]
     Conflict { names: [&'static str; 2], values: [u32; 2] },
+    #[error("{text}")]
+    Unusable { names: &'static [&'static str], text: String },
+}
+
+impl PolicyName {
+    /// As the setting spells it.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Knative => "knative",
+            Self::Stabilized => "stabilized",
+            Self::Backlog => "backlog",
+            Self::Rules => "rules",
+        }
+    }
+}
+
+impl Metric {
+    /// The name of its signal.
+    pub fn signal(self) -> &'static str {
+        match self {
+            Self::Concurrency => signal::CONCURRENCY,
+            Self::Rps => signal::RPS,
+        }
+    }
 }
 
 impl Default for Settings {
@@ -108,7 +183,20 @@ impl Default for Settings {
             termination_grace_period: Duration::from_secs(30),
             quiet_period: Duration::from_secs(20),
             scale_to_zero_grace_period: Duration::from_secs(30),
-            window: Duration::from_secs(60),
+            policy: PolicyName::Knative,
+            time_zone: TimeZone::UTC,
+            signals: Vec::new(),
+            window: None,
+            interval: None,
+            cooldown: None,
+            cooldown_group: None,
+            min_samples: None,
+            max_replica_concurrency: None,
+            target_concurrency: None,
+            target_rps: None,
+            target_per_minute: None,
+            scheduled_factor: 2.0,
+            schedule: Schedule::default(),
             response_start_timeout: None,
             target: None,
             target_utilization_percentage: None,
@@ -127,6 +215,12 @@ impl Default for Settings {
             retention_period: Duration::ZERO,
             max_scale_up_rate: 1000.0,
             max_scale_down_rate: 2.0,
+            upscale: Restraint { period: Duration::from_mins(1), factor: 1.5, tolerance: 0.05 },
+            downscale: Restraint { period: Duration::from_mins(5), factor: 0.75, tolerance: 0.05 },
+            step: 1,
+            look_ahead: Duration::from_mins(1),
+            scale_up_when: None,
+            scale_down_when: None,
         }
     }
 }
@@ -156,85 +250,6 @@ impl Settings {
             Ok(()) => Ok(name),
             Err(expected) => Err(Error::Invalid { name, value: value.to_owned(), expected }),
         }
-    }
-
-    /// Refuses settings that contradict each other.
-    pub fn check(&self) -> Result<(), Error> {
-        let min = ("min-scale", self.min_scale);
-        let activation = ("activation-scale", self.activation_scale);
-        let max = ("max-scale", self.max_scale.unwrap_or(0));
-        for (low, high) in [(min, max), (activation, max), (min, activation)] {
-            if high.1 > 0 && low.1 > high.1 {
-                return Err(Error::Conflict { names: [low.0, high.0], values: [low.1, high.1] });
-            }
-        }
-        Ok(())
-    }
-
-    /// Settings that are allowed but will not act as written, each with the reason.
-    pub fn warnings(&self) -> Vec<(&'static str, String)> {
-        let mut warnings = Vec::new();
-        if let Some(target) = self.target.filter(|target| *target > self.capacity_per_replica()) {
-            let limit = self.container_concurrency;
-            let text =
-                format!("`target` ({target}) is capped at `container-concurrency` ({limit})");
-            warnings.push(("target", text));
-        }
-        let (initial, capped) = (self.initial_scale, self.bound(self.initial_scale));
-        if capped < initial {
-            let text = format!("`initial-scale` ({initial}) is capped at `max-scale` ({capped})");
-            warnings.push(("initial-scale", text));
-        }
-        warnings
-    }
-
-    /// Gives an unset `max-scale` a platform's default, or more where other settings need more.
-    pub fn default_max_scale(&mut self, limit: u32) {
-        let needed = self.min_scale.max(self.initial_scale).max(self.activation_scale);
-        self.max_scale.get_or_insert(limit.max(needed));
-    }
-
-    /// How long the app may take to start a reply. Unset, it never undercuts `request-timeout`.
-    pub fn response_start_timeout(&self) -> Duration {
-        let default = Duration::from_mins(if self.request_timeout.is_zero() { 5 } else { 0 });
-        self.response_start_timeout.unwrap_or(default)
-    }
-
-    /// Whether `target-burst-capacity` sends every request through an activator.
-    pub fn always_uses_activator(&self) -> bool {
-        self.target_burst_capacity < 0.0
-    }
-
-    pub(crate) fn bound(&self, count: u32) -> u32 {
-        let min = self.min_scale.max((!self.enable_scale_to_zero).into());
-        count.max(min).min(self.max_scale.filter(|max| *max > 0).unwrap_or(u32::MAX))
-    }
-
-    /// The load that fills a replica.
-    pub(crate) fn capacity_per_replica(&self) -> f64 {
-        match (self.metric, f64::from(self.container_concurrency)) {
-            (Metric::Rps, _) => self.target.unwrap_or(self.rps_target_default),
-            (Metric::Concurrency, 0.0) => self.target.unwrap_or(self.concurrency_target_default),
-            (Metric::Concurrency, limit) => self.target.unwrap_or(limit).min(limit),
-        }
-    }
-
-    /// The load that a replica should have.
-    pub(crate) fn target_per_replica(&self) -> f64 {
-        let percentage = self.target_utilization_percentage.unwrap_or(match self.metric {
-            Metric::Concurrency => self.concurrency_target_percentage,
-            Metric::Rps => 70.0,
-        });
-        (self.capacity_per_replica() * (percentage / 100.0)).max(0.01)
-    }
-
-    pub(crate) fn stable_seconds(&self) -> Second {
-        self.window.as_secs() as Second
-    }
-
-    pub(crate) fn panic_seconds(&self) -> Second {
-        let seconds = self.window.as_secs_f64() * self.panic_window_percentage / 100.0;
-        (seconds.round() as Second).max(1)
     }
 }
 
@@ -290,10 +305,35 @@ mod tests {
     }
 
     #[test]
+    fn r37_settings_that_cannot_work_together_are_refused() {
+        let (rules, stabilized) = (("policy", "rules"), ("policy", "stabilized"));
+        for (pairs, expected) in [
+            (&[rules][..], "needs `scale-up-when` or `scale-down-when`"),
+            (
+                &[rules, ("scale-up-when", "mean(laod) > 1")],
+                "at character 6, `laod` is no signal; the nearest is `load`",
+            ),
+            (&[rules, ("scale-up-when", "true"), ("min-samples", "12")], "holds only 11"),
+            (&[stabilized, ("window", "15s")], "a multiple of `interval` (10s)"),
+            (
+                &[stabilized, ("target", "9"), ("max-replica-concurrency", "8")],
+                "could never be reached",
+            ),
+            (&[stabilized, ("max-downscale-factor", "1")], "from 0 to below 1"),
+            (&[("container-concurrency", "9"), ("max-replica-concurrency", "8")], "(9) is above"),
+            (&[("target-concurrency", "1")], "use `target` for this one"),
+        ] {
+            assert!(error(pairs).contains(expected), "{}", error(pairs));
+        }
+        let warnings = Settings::from_pairs([("cooldown", "1m")]).unwrap().warnings();
+        assert_eq!(warnings[0].1, "`cooldown` has no effect under the policy `knative`");
+    }
+
+    #[test]
     fn a_target_above_the_limit_is_capped_with_a_warning() {
         let settings =
             Settings::from_pairs([("target", "8"), ("container-concurrency", "2")]).unwrap();
-        assert_eq!(settings.target_per_replica(), 1.4);
+        assert_eq!(settings.target_per_replica(), Some(1.4));
         assert_eq!(
             settings.warnings()[0].1,
             "`target` (8) is capped at `container-concurrency` (2)"

@@ -1,9 +1,10 @@
 //! The one table behind parsing, help and the reference page.
 
 use super::{
-    Aggregation, Balancing, Metric, Settings,
+    Aggregation, Balancing, Metric, PolicyName, Settings,
     value::{self, Parsed},
 };
+use crate::{rule::Rule, schedule::Schedule};
 
 /// The prefix of the annotations that Knative has too.
 pub const KNATIVE_PREFIX: &str = "autoscaling.knative.dev/";
@@ -48,7 +49,7 @@ pub fn definitions() -> &'static [Definition] {
 
 macro_rules! table {
     ($($kind:ident $name:literal $(| $alias:literal)* = $default:literal, $help:literal,
-        $($field:ident)? => $parse:expr;)*) => {
+        $($field:ident).+ => $parse:expr;)*) => {
         &[$(Definition {
             name: $name,
             aliases: &[$($alias),*],
@@ -56,9 +57,9 @@ macro_rules! table {
             help: $help,
             prefix: $kind.0,
             needs_rollout: $kind.1,
-            apply: |_settings, text| {
+            apply: |settings, text| {
                 let parse: fn(&str) -> Parsed<_> = $parse;
-                $(_settings.$field =)? parse(text)?;
+                settings.$($field).+ = parse(text)?;
                 Ok(())
             },
         }),*]
@@ -70,16 +71,28 @@ static TABLE: &[Definition] = table! {
         "Requests that one replica takes at once. 0 is no limit.",
         container_concurrency => |text| value::count(text, 0);
     OURS "policy" = "knative",
-        "The scaling algorithm.",
-        => |text| value::choice(text, &[("knative", ())]);
+        "The scaling algorithm: `knative`, `stabilized`, `backlog` or `rules`.",
+        policy => |text| {
+            use PolicyName::{Backlog, Knative, Rules, Stabilized};
+            value::choice(text, &[Knative, Stabilized, Backlog, Rules].map(|it| (it.name(), it)))
+        };
     KNATIVE "metric" = "concurrency",
         "The load to scale on: `concurrency` or `rps`.",
         metric => |text| {
             value::choice(text, &[("concurrency", Metric::Concurrency), ("rps", Metric::Rps)])
         };
-    KNATIVE "target" = "the limit, or a default below",
-        "The load that fills one replica. A concurrency is capped at `container-concurrency`.",
+    KNATIVE "target" = "the limit, or the policy's",
+        "The load that fills one replica. Under `knative`, a concurrency is capped at `container-concurrency`.",
         target => |text| value::target(text).map(Some);
+    OURS "target-concurrency" = "not set",
+        "With `metric: rps`, also keep a replica for each so many requests in flight.",
+        target_concurrency => |text| value::target(text).map(Some);
+    OURS "target-rps" = "not set",
+        "With `metric: concurrency`, also keep a replica for each so many requests a second.",
+        target_rps => |text| value::target(text).map(Some);
+    OURS "target-requests-per-minute" = "1500 for `backlog`",
+        "Also keep a replica for each so many requests in the busiest of the last five minutes.",
+        target_per_minute => |text| value::target(text).map(Some);
     KNATIVE "target-utilization-percentage" | "targetUtilizationPercentage" = "70, or see below",
         "How full replicas should be, from 1 to 100.",
         target_utilization_percentage => |text| value::within(text, 1.0..=100.0).map(Some);
@@ -101,15 +114,21 @@ static TABLE: &[Definition] = table! {
     KNATIVE "max-scale" | "maxScale" = "10 for processes",
         "The most replicas. 0 is no limit.",
         max_scale => |text| value::count(text, 0).map(Some);
+    OURS "schedule" = "not set",
+        "Other bounds at certain times, such as `Mon-Fri 08:00-18:00 min-scale=2 max-scale=8`.",
+        schedule => Schedule::parse;
+    OURS "time-zone" = "UTC",
+        "The time zone of `schedule`, such as `Europe/Berlin`.",
+        time_zone => value::time_zone;
     KNATIVE "initial-scale" | "initialScale" = "1",
         "Replicas that a new service starts with.",
         initial_scale => |text| value::count(text, 0);
     KNATIVE "activation-scale" = "not set",
         "The fewest replicas while there is any load. At least 2.",
         activation_scale => |text| value::count(text, 2);
-    KNATIVE "window" | "stable-window" = "60s",
-        "The stable window: load is averaged over this time, from 6s to 1h.",
-        window => |text| value::seconds_up_to_an_hour(text, 6);
+    KNATIVE "window" | "stable-window" = "60s, or 10m for `rules`",
+        "How far back the policy looks, up to 1h. `knative` needs at least 6s.",
+        window => |text| value::seconds_up_to_an_hour(text, 1).map(Some);
     KNATIVE "panic-window-percentage" | "panicWindowPercentage" = "10",
         "The panic window as a share of `window`, from 1 to 100.",
         panic_window_percentage => |text| value::within(text, 1.0..=100.0);
@@ -132,6 +151,51 @@ static TABLE: &[Definition] = table! {
     KNATIVE "scale-down-delay" | "scaleDownDelay" = "0s",
         "How long a lower count must be wanted before it applies, up to 1h.",
         scale_down_delay => |text| value::seconds_up_to_an_hour(text, 0);
+    OURS "interval" | "tick" = "10s for `stabilized`, 20s for `backlog`, 1m for `rules`",
+        "The time between samples and decisions. Under `knative` it is only that between readings of a signal, 5s.",
+        interval => |text| value::seconds_up_to_an_hour(text, 1).map(Some);
+    OURS "upscale-stabilization-period" = "1m",
+        "For `stabilized`: the count rises to the least that was asked for in this time.",
+        upscale.period => value::seconds_up_to_a_day;
+    OURS "downscale-stabilization-period" = "5m",
+        "For `stabilized`: the count falls to the most that was asked for in this time.",
+        downscale.period => value::seconds_up_to_a_day;
+    OURS "max-upscale-factor" = "1.5",
+        "For `stabilized`: one decision multiplies the count by at most this.",
+        upscale.factor => value::rate;
+    OURS "max-downscale-factor" = "0.75",
+        "For `stabilized`: one decision multiplies the count by at least this.",
+        downscale.factor => value::fraction;
+    OURS "upscale-tolerance" = "0.05",
+        "For `stabilized`: a need up to this share above the count changes nothing.",
+        upscale.tolerance => |text| value::number(text, "a number of at least 0", |n| n >= 0.0);
+    OURS "downscale-tolerance" = "0.05",
+        "For `stabilized`: a need up to this share below the count changes nothing.",
+        downscale.tolerance => value::fraction;
+    OURS "scale-up-when" = "not set",
+        "For `rules`: an expression such as `mean(orders) > 500`.",
+        scale_up_when => |text| Rule::parse(text).map(Some);
+    OURS "scale-down-when" = "not set",
+        "For `rules`: an expression such as `max(orders) < 300`.",
+        scale_down_when => |text| Rule::parse(text).map(Some);
+    OURS "min-samples" | "sample-minimum" = "5, or a full window",
+        "For `rules`: the samples that a signal needs before a rule uses it.",
+        min_samples => |text| value::count(text, 1).map(Some);
+    OURS "step" | "down-step" = "1",
+        "The replicas that `rules` adds or removes at once, and that `backlog` removes.",
+        step => |text| value::count(text, 1);
+    OURS "cooldown" | "cool-down" = "5m for `backlog`, 10m for `rules`",
+        "How long `backlog` does not shrink after a rise, and `rules` does not act after a change.",
+        cooldown => |text| value::seconds_up_to_a_day(text).map(Some);
+    OURS "cooldown-group" | "cool-down-group" = "not set",
+        "For `backlog`: a rise of any service with this name starts the cooldown of all.",
+        cooldown_group => |text| value::name(text).map(Some);
+    OURS "look-ahead" = "1m",
+        "A signal of the kind `scheduled` counts the work that is due within this time.",
+        look_ahead => value::seconds_up_to_a_day;
+    OURS "scheduled-factor" = "2",
+        "Scheduled work is divided by this, since it reaches the queues gradually.",
+        scheduled_factor => value::target;
     KNATIVE "enable-scale-to-zero" = "true",
         "`false` keeps one replica.",
         enable_scale_to_zero => |text| value::choice(text, &[("true", true), ("false", false)]);
@@ -157,6 +221,12 @@ static TABLE: &[Definition] = table! {
             ("first-available", Balancing::FirstAvailable),
             ("round-robin", Balancing::RoundRobin),
         ]);
+    POD "max-replica-concurrency" = "1024 for `stabilized`",
+        "A replica with this many requests, running and waiting, answers more with 503. At most 30000.",
+        max_replica_concurrency => |text| {
+            let count = value::count(text, 1).ok().filter(|count| *count <= 30_000);
+            count.map(Some).ok_or_else(|| "a whole number from 1 to 30000".into())
+        };
     POD "queue-depth" = "10000",
         "Requests that may wait for a slot. More get 503.",
         queue_depth => |text| value::count(text, 1);

@@ -2,6 +2,8 @@
 
 use std::{ops::RangeInclusive, time::Duration};
 
+use jiff::tz::{TimeZone, TimeZoneDatabase};
+
 use crate::parse_duration;
 
 pub(super) type Parsed<T> = Result<T, String>;
@@ -43,6 +45,28 @@ pub(super) fn seconds_up_to_an_hour(text: &str, least: u64) -> Parsed<Duration> 
         |time: &Duration| time.subsec_nanos() == 0 && (least..=3600).contains(&time.as_secs());
     let time = Some(duration(text)?).filter(allowed);
     time.ok_or_else(|| format!("whole seconds from {least}s to 1h"))
+}
+
+pub(super) fn seconds_up_to_a_day(text: &str) -> Parsed<Duration> {
+    let allowed = |time: &Duration| time.subsec_nanos() == 0 && time.as_secs() <= 86_400;
+    Some(duration(text)?).filter(allowed).ok_or_else(|| "whole seconds up to 24h".into())
+}
+
+pub(super) fn fraction(text: &str) -> Parsed<f64> {
+    number(text, "a number from 0 to below 1", |number| (0.0..1.0).contains(&number))
+}
+
+pub(super) fn name(text: &str) -> Parsed<String> {
+    let is_name = (1..=63).contains(&text.len())
+        && text.chars().all(|c| c.is_alphanumeric() || "-_.".contains(c));
+    is_name
+        .then(|| text.to_owned())
+        .ok_or_else(|| "up to 63 letters, digits, `-`, `_` and `.`".into())
+}
+
+pub(super) fn time_zone(text: &str) -> Parsed<TimeZone> {
+    let zone = TimeZoneDatabase::bundled().get(text);
+    zone.map_err(|_| "a time zone such as Europe/Berlin or UTC".into())
 }
 
 pub(super) fn choice<T: Copy>(text: &str, choices: &[(&str, T)]) -> Parsed<T> {

@@ -40,6 +40,9 @@ pub struct Flags {
     /// Requests that reach the app at once; 0 is no limit [default: 0]
     #[arg(long, value_name = "N")]
     concurrency: Option<u32>,
+    /// Requests that may be running and waiting together; 0 is no limit [default: 0]
+    #[arg(long, value_name = "N")]
+    max_in_flight: Option<u32>,
     /// Requests that may wait for a slot [default: 10000]
     #[arg(long, value_name = "N")]
     queue_depth: Option<usize>,
@@ -67,7 +70,7 @@ pub struct Flags {
     /// How long a drain may take beyond the quiet period [default: 1h]
     #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
     drain_timeout: Option<Duration>,
-    /// Where to serve /wait-for-drain and PUT /concurrency/N
+    /// Where to serve /wait-for-drain, PUT /concurrency/N and PUT /max-in-flight/N
     #[arg(long, value_name = "ADDR", value_parser = parse_address)]
     admin: Option<SocketAddr>,
     /// Where to serve load to an autoscaler
@@ -108,6 +111,7 @@ impl Flags {
         set(&mut config.name, self.name);
         set(&mut config.listen, self.listen);
         set(&mut config.concurrency, self.concurrency);
+        set(&mut config.max_in_flight, self.max_in_flight);
         set(&mut config.queue_depth, self.queue_depth);
         set(&mut config.timeouts.queue, self.queue_timeout);
         set(&mut config.timeouts.response_start, self.response_start_timeout);

@@ -22,7 +22,7 @@ use self::{
 use super::{Census, Goal, Routed};
 use crate::{
     config::Program,
-    platform::{Failure, Order, Platform, Progress},
+    platform::{Failure, Limits, Order, Platform, Progress},
     scrape::{Round, Target},
 };
 
@@ -44,7 +44,7 @@ pub(crate) struct Launched {
     current: Version,
     /// The last version that worked, kept until the current one is proven.
     fallback: Option<Version>,
-    concurrency: watch::Sender<u32>,
+    limits: watch::Sender<Limits>,
     launched: u64,
     /// The latest failure, until the current version has all the replicas that it should.
     error: Option<String>,
@@ -57,7 +57,7 @@ impl Launched {
             replicas: Vec::new(),
             current: Version::new(program),
             fallback: None,
-            concurrency: watch::Sender::new(0),
+            limits: watch::Sender::default(),
             launched: 0,
             error: None,
         }
@@ -95,8 +95,8 @@ impl Launched {
     }
 
     pub(crate) fn reconcile(&mut self, goal: &Goal<'_>, platform: &mut dyn Platform) {
-        let limit = goal.settings.container_concurrency;
-        self.concurrency.send_if_modified(|current| std::mem::replace(current, limit) != limit);
+        let limits = Limits::of(goal.settings);
+        self.limits.send_if_modified(|current| std::mem::replace(current, limits) != limits);
         for index in 0..self.replicas.len() {
             self.promote(index);
             if let Some(reason) = self.replicas[index].overdue(goal) {
@@ -145,7 +145,7 @@ impl Launched {
         let target = |it: &Replica| {
             Some(Target {
                 address: it.endpoints?.stats,
-                is_settled: it.has_lasted(settings.window),
+                is_settled: it.has_lasted(settings.window()),
             })
         };
         let round = || Round { targets: ready.filter_map(target).collect(), is_survey: false };
@@ -226,7 +226,7 @@ impl Launched {
                 service: self.service.clone(),
                 id: id.clone(),
                 program: program.clone(),
-                concurrency: self.concurrency.subscribe(),
+                limits: self.limits.subscribe(),
                 stop: on_stop,
             });
             self.replicas.push_mut(Replica::new(id, program.clone(), stop)).trial = trial;

@@ -1,4 +1,3 @@
-use tidegate_policy::settings::Metric;
 use tidegate_proto::link::{ReplicaUsage, Usage};
 use tokio::time::advance;
 
@@ -44,6 +43,7 @@ impl Rig {
         let Self { settings, load, .. } = self;
         let goal = Goal {
             desired,
+            cause: "",
             settings,
             load,
             next_route: 1,
@@ -75,7 +75,7 @@ impl Rig {
 
     fn report(&mut self, number: u32, in_flight: u32, unreachable: bool) {
         let replicas = vec![ReplicaUsage { id: format!("s-{number}"), in_flight, unreachable }];
-        self.load.push(0, Metric::Concurrency, None, Some(Usage { replicas, ..Usage::default() }));
+        self.load.push(0, None, Some(Usage { replicas, ..Usage::default() }));
         self.scale(self.desired);
     }
 

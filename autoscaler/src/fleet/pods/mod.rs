@@ -25,6 +25,8 @@ use crate::{
 const UNHEARD_LIMIT: u32 = 3;
 /// How long a workload may have a count and no pod, before that is reported.
 const CREATION_LIMIT: Duration = Duration::from_mins(1);
+/// Kubernetes tries again within seconds, so a webhook's hiccup must not fail held requests.
+const REFUSAL_PATIENCE: Duration = Duration::from_secs(15);
 
 pub(crate) struct Pods {
     workload: Arc<Workload>,
@@ -126,7 +128,7 @@ impl Pods {
             scale: (count != workload.replicas).then(|| Scale {
                 from: workload.replicas,
                 to: count,
-                cause: cause(goal),
+                cause: goal.cause.to_owned(),
             }),
             withdrawn: self.withdrawn.keys().cloned().collect(),
             marked: marked.into_iter().collect(),
@@ -186,7 +188,7 @@ impl Pods {
     /// Pods are read whatever the path, since a caller's open connection outlasts a change of it.
     pub(crate) fn scrape_round(&self, settings: &Settings) -> Option<Round> {
         let target = |pod: &Pod| {
-            let is_settled = self.ready_since.get(&pod.id)?.elapsed() >= settings.window;
+            let is_settled = self.ready_since.get(&pod.id)?.elapsed() >= settings.window();
             Some(Target { address: pod.endpoints?.stats, is_settled })
         };
         let targets = self.workload.pods.iter().filter_map(target).collect();
@@ -305,11 +307,14 @@ impl Pods {
 
     /// The same for pods that are not even made. A StatefulSet does not say why.
     fn absence(&self) -> Option<(bool, String, String)> {
-        let (Workload { refusal, pods, .. }, reason) = (&*self.workload, "FailedCreate".to_owned());
-        let is_late = self.podless_since.is_some_and(|since| since.elapsed() >= CREATION_LIMIT);
-        let late = || is_late.then(|| format!("no pod has been made in {CREATION_LIMIT:?}"));
+        let (refusal, reason) = (&self.workload.refusal, "FailedCreate".to_owned());
+        let podless_for = self.podless_since.map(|since| since.elapsed()).unwrap_or_default();
+        let late = || {
+            (podless_for >= CREATION_LIMIT)
+                .then(|| format!("no pod has been made in {CREATION_LIMIT:?}"))
+        };
         // A pod that is stopping may be all that a quota waits for.
-        let is_failure = refusal.is_some() && pods.is_empty() && self.workload.replicas > 0;
+        let is_failure = refusal.is_some() && podless_for >= REFUSAL_PATIENCE;
         Some((is_failure, reason, refusal.clone().or_else(late)?))
     }
 
@@ -324,14 +329,5 @@ impl Pods {
 
     fn is_leaving(&self, pod: &Pod) -> bool {
         pod.state == PodState::Stopping || self.withdrawn.contains_key(&pod.id)
-    }
-}
-
-fn cause(goal: &Goal<'_>) -> String {
-    match goal.decision {
-        Some(it) if it.panicking => format!("in panic, at a load of {:.2}", it.panic_load),
-        Some(it) if it.stable_load > 0.0 => format!("at a load of {:.2}", it.stable_load),
-        _ if goal.load.queued() > 0 => "for a request".to_owned(),
-        _ => "with no load".to_owned(),
     }
 }

@@ -1,6 +1,6 @@
 use std::time::SystemTime;
 
-use tidegate_policy::{Decision, settings::Metric};
+use tidegate_policy::Decision;
 use tidegate_proto::link::{ReplicaUsage, Stat, Usage};
 use tokio::time::advance;
 
@@ -51,6 +51,7 @@ impl Rig {
         self.pods.observe(self.workload.clone().into());
         self.pods.reconcile(&Goal {
             desired,
+            cause: "",
             settings: &self.settings,
             load: &self.load,
             decision: self.decision.as_ref(),
@@ -75,7 +76,7 @@ impl Rig {
     fn busy(&mut self, ids: &[&str]) {
         let usage = |id: &&str| ReplicaUsage { id: (*id).into(), in_flight: 1, unreachable: false };
         let usage = Usage { replicas: ids.iter().map(usage).collect(), ..Usage::default() };
-        self.load.push(0, Metric::Concurrency, None, Some(usage));
+        self.load.push(0, None, Some(usage));
     }
 
     fn marked(&self) -> Vec<&str> {
@@ -192,4 +193,13 @@ async fn pods_that_are_never_made_are_a_failed_start() {
     rig.workload.refusal = Some("over quota".into());
     assert_eq!(rig.step(1).failed_start.unwrap(), "FailedCreate: over quota");
     assert_eq!(rig.pods.failure(), Some("a replica failed to start: FailedCreate"));
+}
+
+#[tokio::test(start_paused = true)]
+async fn one_refusal_to_make_a_pod_fails_no_request() {
+    let mut rig = Rig::new(0);
+    (rig.workload.replicas, rig.workload.refusal) = (1, Some("failed calling webhook".into()));
+    assert!(rig.step(1).failed_start.is_some() && rig.pods.failure().is_none());
+    advance(REFUSAL_PATIENCE).await;
+    assert!(rig.step(1).failed_start.is_some() && rig.pods.failure().is_some());
 }

@@ -113,6 +113,7 @@ fn arguments(app: &AppPort, settings: &Settings, checks: &Value) -> Vec<String> 
         ("upstream", format!("127.0.0.1:{}", app.number)),
         ("name", "$(POD_NAME)".to_owned()),
         ("concurrency", settings.container_concurrency.to_string()),
+        ("max-in-flight", settings.max_replica_concurrency().to_string()),
         ("queue-depth", settings.queue_depth.to_string()),
         ("queue-timeout", time(settings.queue_timeout)),
         ("response-start-timeout", time(settings.response_start_timeout())),

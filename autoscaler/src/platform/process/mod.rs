@@ -121,7 +121,7 @@ impl Running {
                 traffic,
                 stats,
                 readiness_path: order.program.readiness_path.clone(),
-                concurrency: order.concurrency.clone(),
+                limits: order.limits.clone(),
             },
             &shared.keeper,
             &shared.client,

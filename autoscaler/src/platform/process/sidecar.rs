@@ -14,7 +14,7 @@ use http::Request;
 use tokio::{process::Command, sync::watch, time::sleep};
 
 use super::{group::Group, keeper::Keeper, logs::Logs, ports::Port};
-use crate::client::Client;
+use crate::{client::Client, platform::Limits};
 
 /// A sidecar that serves until it is dropped, and ends only if it fails.
 pub(super) type Running = BoxFuture<'static, io::Error>;
@@ -43,8 +43,8 @@ pub struct SidecarOrder {
     pub stats: SocketAddr,
     /// The `readiness-path` setting.
     pub readiness_path: Option<String>,
-    /// The `container-concurrency` setting, as it changes.
-    pub concurrency: watch::Receiver<u32>,
+    /// Its limits, as they change.
+    pub limits: watch::Receiver<Limits>,
 }
 
 impl Sidecars {
@@ -81,7 +81,7 @@ impl Sidecars {
             let _held = (&admin, logs);
             tokio::select! {
                 ending = group.ending() => io::Error::other(format!("queue-proxy {ending}")),
-                never = follow(order.concurrency, admin.address(), client) => never,
+                never = follow(order.limits, admin.address(), client) => never,
             }
         };
         Ok(running.boxed())
@@ -96,7 +96,8 @@ fn command(path: &Path, order: &SidecarOrder, admin: SocketAddr) -> Command {
         format!("--listen={}", order.traffic),
         format!("--stats={}", order.stats),
         format!("--admin={admin}"),
-        format!("--concurrency={}", *order.concurrency.borrow()),
+        format!("--concurrency={}", order.limits.borrow().concurrency),
+        format!("--max-in-flight={}", order.limits.borrow().max_in_flight),
     ]);
     command.args(order.readiness_path.iter().map(|path| format!("--readiness-path={path}")));
     // The timers are the activator's, where they can change while replicas run.
@@ -105,18 +106,21 @@ fn command(path: &Path, order: &SidecarOrder, admin: SocketAddr) -> Command {
     command
 }
 
-/// Tells a sidecar of each change to its limit.
+/// Tells a sidecar of each change to its limits.
 async fn follow(
-    mut concurrency: watch::Receiver<u32>,
+    mut limits: watch::Receiver<Limits>,
     admin: SocketAddr,
     client: Client,
 ) -> io::Error {
-    while concurrency.changed().await.is_ok() {
-        let url = format!("http://{admin}/concurrency/{}", *concurrency.borrow());
-        let reply = client.fetch(Request::put(url).body(()), Duration::from_secs(3)).await;
-        if !reply.is_ok_and(|reply| reply.status().is_success()) {
-            sleep(Duration::from_millis(100)).await;
-            concurrency.mark_changed();
+    while limits.changed().await.is_ok() {
+        let Limits { concurrency, max_in_flight } = *limits.borrow();
+        for (name, limit) in [("concurrency", concurrency), ("max-in-flight", max_in_flight)] {
+            let request = Request::put(format!("http://{admin}/{name}/{limit}")).body(());
+            let reply = client.fetch(request, Duration::from_secs(3)).await;
+            if !reply.is_ok_and(|reply| reply.status().is_success()) {
+                sleep(Duration::from_millis(100)).await;
+                limits.mark_changed();
+            }
         }
     }
     std::future::pending().await

@@ -264,7 +264,7 @@ impl Tenant {
             let hosts =
                 vec![format!("{short}.svc.{}", around.domain), format!("{short}.svc"), short];
             let settings = self.last_good.as_ref().map(|(it, _)| it.clone()).unwrap_or_default();
-            Spec { hosts, settings, runs: Runs::Workload(state.into()) }
+            Spec::new(hosts, Runs::Workload(state.into()), settings)
         });
         (spec != self.sent).then(|| {
             self.plan.take_if(|_| spec.is_none());
@@ -281,7 +281,7 @@ impl Tenant {
 impl Pass<'_> {
     fn scale(&mut self, to: u32, cause: &str) {
         let WorkloadInfo { name, replicas, generation, .. } = self.workload;
-        let note = format!("Scaled from {replicas} to {to} {cause}");
+        let note = format!("Scaled from {replicas} to {to}: {cause}");
         let event = calls::event(
             &Subject::workload(self.workload),
             self.around.identity,

@@ -2,8 +2,10 @@
 
 use std::collections::VecDeque;
 
+use serde::{Deserialize, Serialize};
+
 /// A sliding maximum.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, Deserialize, Serialize)]
 pub(crate) struct RecentPeak {
     /// Slots rise and values fall from front to back.
     candidates: VecDeque<(i64, u32)>,
