@@ -15,10 +15,12 @@ USER 65532:65532
 
 FROM base AS activator
 COPY --from=build /out/activator /activator
+COPY --from=build /etc/ssl/certs/ca-certificates.crt /etc/ssl/certs/
 ENTRYPOINT ["/activator"]
 
 FROM base AS autoscaler
 COPY --from=build /out/autoscaler /autoscaler
+COPY --from=build /etc/ssl/certs/ca-certificates.crt /etc/ssl/certs/
 ENTRYPOINT ["/autoscaler"]
 
 FROM base AS queue-proxy

@@ -132,16 +132,19 @@ impl Control {
             }
             Event::Standby(standby) => self.announce(standby, None),
             Event::Reloaded(_) if self.is_stopping => {}
+            Event::Reloaded(Ok(config)) if let Some(moved) = self.moved_service(&config) => {
+                let advice = "remove it first, or give it another name";
+                self.refuse_file(format!(
+                    "`{moved}` cannot move between this machine and another platform; {advice}"
+                ));
+            }
             Event::Reloaded(Ok(config)) => {
                 info!("reloaded the file");
                 config.warnings.iter().for_each(|warning| warn!("{warning}"));
                 self.config_error = None;
                 self.configure(config.services);
             }
-            Event::Reloaded(Err(refusal)) => {
-                error!("{refusal}; the last good file stays in force");
-                self.config_error = Some(refusal.to_string());
-            }
+            Event::Reloaded(Err(refusal)) => self.refuse_file(refusal.to_string()),
             Event::Status(reply) => {
                 let mut status = Status::default();
                 status.services = self.services.values().map(Service::status).collect();
@@ -222,6 +225,18 @@ impl Control {
 
     pub(crate) async fn close(self) {
         self.memory.close().await;
+    }
+
+    fn moved_service(&self, config: &Config) -> Option<Arc<str>> {
+        let has_moved = |(name, spec): &(&Arc<str>, &Spec)| {
+            self.services.get(*name).is_some_and(|it| !it.fleet.is_of_kind(&spec.runs))
+        };
+        config.services.iter().find(has_moved).map(|(name, _)| name.clone())
+    }
+
+    fn refuse_file(&mut self, refusal: String) {
+        error!("{refusal}; the last good file stays in force");
+        self.config_error = Some(refusal);
     }
 
     fn save(&mut self) {

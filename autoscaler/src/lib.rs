@@ -46,7 +46,7 @@ use self::{
     state::Memory,
 };
 pub use self::{
-    config::{Address, Config, ConfigError},
+    config::{Address, Config, ConfigError, Probed},
     flags::Flags,
     kubernetes::{Injected, SIDECAR_IMAGE, inject},
     listen::bind,

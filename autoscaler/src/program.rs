@@ -35,7 +35,10 @@ pub async fn run(flags: Flags) -> anyhow::Result<()> {
 
 async fn serve_file(file: &Path, flags: &Flags, stop: CancellationToken) -> anyhow::Result<()> {
     let config = Config::load(file)?;
-    let sidecars = Sidecars::program(find_queue_proxy(flags.queue_proxy.as_deref())?);
+    let sidecars = match find_queue_proxy(flags.queue_proxy.as_deref()) {
+        Err(_) if !config.needs_sidecars() => Sidecars::program("queue-proxy".into()),
+        found => Sidecars::program(found?),
+    };
     let token = flags.link_token_file.as_deref().map(read_token).transpose()?;
     let links = bind(flags.link).context("--link")?;
     let autoscaler = Autoscaler::new(config, sidecars)?;

@@ -7,8 +7,8 @@ use std::{
 };
 
 use tidegate_policy::{
-    Observation, Scaler, Second,
-    record::Input,
+    Observation, Scaler, Second, Settings,
+    record::{Input, Record},
     settings::Balancing,
     signal::{CONCURRENCY, RPS},
 };
@@ -41,6 +41,9 @@ pub(crate) struct Service {
     pub(crate) fate: Fate,
     pub(crate) is_being_scraped: bool,
     scaler: Scaler,
+    /// Until its platform has been read, the scaler is only a stand-in.
+    awaits_count: bool,
+    heirloom: Option<Heirloom>,
     gauges: Gauges,
     /// Whether the scaler has had the first reading of each signal.
     has_readings: bool,
@@ -65,29 +68,22 @@ pub(crate) enum Fate {
 
 impl Service {
     pub(crate) fn new(name: Arc<str>, spec: Spec, now: Second, heirloom: Option<Heirloom>) -> Self {
-        let (settings, mut gauges) = (&spec.settings, Gauges::default());
-        let (count, is_new) = match &spec.runs {
-            Runs::Program(_) => (None, true),
-            Runs::Workload(it) => (Some(it.replicas), it.is_new),
-        };
-        let scaler = match (heirloom, count) {
-            (Some(Heirloom::Scaler { mut scaler, saved_at }), _) => {
-                scaler.restore(settings, now, now - saved_at, count);
-                *scaler
+        let (settings, mut gauges, mut heirloom) = (&spec.settings, Gauges::default(), heirloom);
+        let scaler = match &spec.runs {
+            Runs::Program(_) => start_scaler(settings, now, heirloom.take(), None, true),
+            Runs::Workload(it) => {
+                start_scaler(settings, now, heirloom.take(), Some(it.replicas), it.is_new)
             }
-            (_, Some(count)) if !is_new => Scaler::resume(settings, now, count),
-            (Some(Heirloom::Count(count)), None) => Scaler::resume(settings, now, count),
-            _ => {
-                let mut scaler = Scaler::new(settings, now, 0);
-                count.inspect(|count| scaler.hold(settings, now, *count));
-                scaler
-            }
+            Runs::Remote(_) => Scaler::resume(settings, now, 0),
         };
+        let awaits_count = matches!(spec.runs, Runs::Remote(_));
         gauges.configure(&name, settings, &spec.sources);
         Self {
             fleet: Fleet::new(name.clone(), &spec.runs),
             scaler,
-            has_readings: !gauges.is_pending(),
+            has_readings: !gauges.is_pending() && !awaits_count,
+            awaits_count,
+            heirloom,
             gauges,
             cause: String::new(),
             has_measured: false,
@@ -155,8 +151,19 @@ impl Service {
 
     pub(crate) fn close_second(&mut self, now: Second, activators: &Activators) {
         let settings = &self.spec.settings;
+        if let Fleet::Counted(fleet) = &mut self.fleet {
+            match (fleet.observe(), self.awaits_count) {
+                (None, true) => return,
+                (None, false) => {}
+                (count, true) => {
+                    self.scaler = start_scaler(settings, now, self.heirloom.take(), count, false);
+                }
+                (Some(count), false) => self.scaler.adopt(settings, now, count),
+            }
+            self.awaits_count = false;
+        }
         // Activators say nothing of an idle service, so their silence is a zero.
-        let silence = (!activators.has_lost_one()).then(Traffic::default);
+        let silence = (settings.is_worker || !activators.has_lost_one()).then(Traffic::default);
         let traffic = self.load.close_second().or(silence);
         if let Some(traffic) =
             traffic.filter(|_| self.scaler.wants_traffic(self.fleet.census().ready))
@@ -179,7 +186,13 @@ impl Service {
         seen.starting = census.starting > 0;
         seen.busy = self.is_busy() || self.fleet.is_trying_a_version();
         let window = self.spec.settings.window();
-        seen.blind = activators.missed_reports(window) || self.fleet.missed_load(window);
+        let has_gap = activators.missed_reports(window) || self.fleet.missed_load(window);
+        seen.blind = has_gap && !self.spec.settings.is_worker;
+        (seen.working, seen.failures) = (self.gauges.is_working(), self.gauges.failures());
+        if let Fleet::Counted(fleet) = &self.fleet {
+            // The platform may never finish a start, and no request is waiting for one.
+            (seen.range, seen.starting) = (fleet.range(), false);
+        }
         seen.group_rise = self.group().and_then(|group| rises.get(&group).copied());
         seen.clock_skew = time.skew;
         self.has_decided = self.has_measured;
@@ -188,8 +201,12 @@ impl Service {
 
     /// Passes on what has been decided. Returns whether there was anything.
     pub(crate) fn publish(&mut self, history: &mut History, rises: &mut Rises) -> bool {
-        let records = self.scaler.take_records();
-        records.iter().for_each(|record| history.add(&self.name, record));
+        let mut records = self.scaler.take_records();
+        records.retain(|_| !self.awaits_count);
+        for record in &mut records {
+            self.name_faults(record);
+            history.add(&self.name, record);
+        }
         if let Some(change) = records.iter().rfind(|record| record.from != record.to) {
             change.text.split_once(": ").unwrap_or_default().1.clone_into(&mut self.cause);
         }
@@ -202,7 +219,11 @@ impl Service {
 
     /// What a restart should find, unless the service is at rest.
     pub(crate) fn to_store(&self) -> Option<Scaler> {
-        (!self.scaler.is_dormant(&self.spec.settings)).then(|| self.scaler.clone())
+        match &self.heirloom {
+            Some(Heirloom::Scaler { scaler, .. }) => Some(Scaler::clone(scaler)),
+            _ if self.awaits_count || self.scaler.is_dormant(&self.spec.settings) => None,
+            _ => Some(self.scaler.clone()),
+        }
     }
 
     /// Acts on the current count. Returns whether the route has changed.
@@ -215,6 +236,7 @@ impl Service {
         let is_deaf = activators.has_lost_one() && self.fate != Fate::Suspended;
         let goal = Goal {
             desired: self.desired(),
+            is_staying: self.fate == Fate::Staying,
             cause: &self.cause,
             settings: &self.spec.settings,
             load: &self.load,
@@ -239,8 +261,10 @@ impl Service {
 
     /// Whether only an event can change anything, so that ticks may skip it.
     pub(crate) fn is_dormant(&self) -> bool {
+        let is_at_rest =
+            self.scaler.is_dormant(&self.spec.settings) && !self.spec.settings.is_worker;
         self.desired() == 0
-            && (self.scaler.is_dormant(&self.spec.settings) || self.fate != Fate::Staying)
+            && (is_at_rest || self.fate != Fate::Staying)
             && self.fleet.is_empty()
             && self.route.failure.is_empty()
     }
@@ -276,6 +300,17 @@ impl Service {
         self.fleet.error().map(str::to_owned).into_iter().chain(unread)
     }
 
+    fn name_faults(&self, record: &mut Record) {
+        for (name, cause) in self.gauges.faults() {
+            record.text += &format!(" The signal {name} cannot be read: {cause}");
+            record
+                .inputs
+                .iter_mut()
+                .filter(|it| *it.signal == *name)
+                .for_each(|it| it.error = Some(cause.clone()));
+        }
+    }
+
     fn signal_status(&self, input: &Input) -> SignalStatus {
         let mut status = SignalStatus::default();
         (status.name, status.value, status.wants) =
@@ -297,6 +332,7 @@ impl Service {
 
     fn desired(&self) -> u32 {
         match self.fate {
+            _ if self.awaits_count => 0,
             Fate::Staying => self.scaler.desired(),
             Fate::Removed if self.load.queued() > 0 => self.scaler.desired(),
             Fate::Removed | Fate::Suspended => 0,
@@ -332,6 +368,29 @@ impl Service {
             replicas: self.fleet.route(),
             port: self.fleet.port(),
             failure: self.fleet.failure().unwrap_or_default().to_owned(),
+        }
+    }
+}
+
+/// `count` is the platform's, if it keeps one. `is_new` if `initial-scale` has yet to apply.
+fn start_scaler(
+    settings: &Settings,
+    now: Second,
+    heirloom: Option<Heirloom>,
+    count: Option<u32>,
+    is_new: bool,
+) -> Scaler {
+    match (heirloom, count) {
+        (Some(Heirloom::Scaler { mut scaler, saved_at }), _) => {
+            scaler.restore(settings, now, now - saved_at, count);
+            *scaler
+        }
+        (_, Some(count)) if !is_new => Scaler::resume(settings, now, count),
+        (Some(Heirloom::Count(count)), None) => Scaler::resume(settings, now, count),
+        _ => {
+            let mut scaler = Scaler::new(settings, now, 0);
+            count.inspect(|count| scaler.hold(settings, now, *count));
+            scaler
         }
     }
 }

@@ -54,6 +54,9 @@ pub(crate) enum Command {
     Check {
         /// A YAML file
         file: PathBuf,
+        /// Also read each signal and platform once, and print the value or the cause
+        #[arg(long)]
+        connect: bool,
     },
     /// Show one line for each service of a running Tidegate
     Status {

@@ -13,7 +13,7 @@ mod status;
 use std::{path::Path, process::ExitCode};
 
 use clap::Parser;
-use tidegate_autoscaler::{Address, Config};
+use tidegate_autoscaler::{Address, Config, Probed};
 use tidegate_forward::{
     logs,
     runtime::{self, StopSignals},
@@ -51,7 +51,7 @@ async fn run(Flags { command, log_level }: Flags) -> anyhow::Result<()> {
             serve(config, StopSignals::catch()?.or_hangup()?).await
         }
         Command::Up { file } => serve(Config::load(&file)?, StopSignals::catch()?).await,
-        Command::Check { file } => check(&file),
+        Command::Check { file, connect } => check(&file, connect).await,
         Command::Status { admin, json } => status::show(admin, json).await,
         Command::Explain { service, admin, json } => explain::show(admin, &service, json).await,
         Command::Simulate(flags) => simulate::run(&flags),
@@ -67,11 +67,21 @@ async fn serve(config: Config, mut signals: StopSignals) -> anyhow::Result<()> {
     stack.stop(&mut signals).await
 }
 
-fn check(file: &Path) -> anyhow::Result<()> {
+async fn check(file: &Path, connect: bool) -> anyhow::Result<()> {
     let config = Config::load(file)?;
     config.warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
     let names: Vec<&str> = config.service_names().collect();
-    print(&format!("{} is valid. Services: {}", file.display(), names.join(", ")))
+    print(&format!("{} is valid. Services: {}", file.display(), names.join(", ")))?;
+    let probes = if connect { config.probe().await } else { Vec::new() };
+    for Probed { subject, outcome, .. } in &probes {
+        print(&match outcome {
+            Ok(value) => format!("{subject} is {value}"),
+            Err(cause) => format!("{subject} FAILED: {cause}"),
+        })?;
+    }
+    let failed = probes.iter().filter(|probe| probe.outcome.is_err()).count();
+    anyhow::ensure!(failed == 0, "{failed} of {} cannot be read", probes.len());
+    Ok(())
 }
 
 fn inject(file: &Path, image: &str) -> anyhow::Result<()> {

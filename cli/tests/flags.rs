@@ -35,6 +35,21 @@ fn r37_a_mistake_gets_one_line_that_names_it() {
 }
 
 #[test]
+fn every_example_file_is_valid() {
+    let folders =
+        ["", "signals", "platforms"].map(|name| fs::read_dir(format!("../examples/{name}")));
+    let files = folders.into_iter().flat_map(Result::unwrap).map(|entry| entry.unwrap().path());
+    let files: Vec<_> = files.filter(|it| it.extension().is_some_and(|it| it == "yaml")).collect();
+    assert!(files.len() > 13);
+    for file in files {
+        let run = Command::new(TIDEGATE).arg("check").arg(&file).output().unwrap();
+        let errors = String::from_utf8(run.stderr).unwrap();
+        // Some examples serve with Python, which these tests do not need.
+        assert!(errors.is_empty() || errors.contains("the command `python3`"), "{errors}");
+    }
+}
+
+#[test]
 fn the_demo_goes_from_zero_to_many_and_back() {
     let run = Command::new(TIDEGATE).arg("demo").output().unwrap();
     let shown = String::from_utf8(run.stdout).unwrap();
@@ -54,7 +69,12 @@ fn the_reference_page_lists_every_setting() {
         let rollout = if setting.needs_rollout { ", rollout" } else { "" };
         writeln!(table, "| `{name}` | {default} | {prefix}{rollout} | {help}{aliases} |").unwrap();
     }
-    let page =
-        fs::read_to_string(concat!(env!("CARGO_MANIFEST_DIR"), "/../docs/settings.md")).unwrap();
-    assert!(page.contains(&table), "docs/settings.md should have this table:\n{table}");
+    let path = concat!(env!("CARGO_MANIFEST_DIR"), "/../docs/settings.md");
+    let page = fs::read_to_string(path).unwrap();
+    if std::env::var_os("TIDEGATE_WRITE_DOCS").is_some() {
+        let (before, rest) = page.split_at(page.find("| Setting |").unwrap());
+        let after = &rest[rest.find("\n\n").unwrap() + 1..];
+        fs::write(path, [before, &table, after].concat()).unwrap();
+    }
+    assert!(page.contains(&table), "docs/settings.md is stale; TIDEGATE_WRITE_DOCS=1 renews it");
 }

@@ -18,6 +18,7 @@ pub mod runtime;
 mod server;
 mod stream;
 mod timeouts;
+pub mod trust;
 mod tunnel;
 mod upload;
 mod upstream;

@@ -41,6 +41,8 @@ fn subscribe(level: LevelFilter, writer: impl for<'a> MakeWriter<'a> + Send + Sy
     // Libraries have their own idea of `debug`, which is too much to read.
     let ours = ["tidegate", "queue_proxy", "activator", "autoscaler"].map(|target| (target, level));
     let filter = Targets::new().with_default(level.min(LevelFilter::WARN)).with_targets(ours);
+    // Its warnings may quote credentials, and the errors that matter reach the caller.
+    let filter = filter.with_target("aws_", LevelFilter::OFF);
     let format =
         tracing_subscriber::fmt::layer().with_target(false).with_ansi(io::stderr().is_terminal());
     // Reporting a closed stderr would panic.

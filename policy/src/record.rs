@@ -67,6 +67,9 @@ pub struct Input {
     /// The count that it asks for.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub wants: Option<u32>,
+    /// Why it cannot be read.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub error: Option<String>,
 }
 
 /// What decided a count. [`Record::text`] has each in words.
@@ -100,6 +103,9 @@ pub enum Reason {
     MaxScale,
     InitialScale,
     Schedule,
+    Fallback,
+    InFlight,
+    PlatformLimit,
     /// One that only a later release knows.
     #[default]
     #[serde(other)]
@@ -226,6 +232,9 @@ fn why(settings: &Settings, advice: &Advice, rule: &str) -> String {
         Reason::Starting => "a replica has only just been asked for",
         Reason::Busy => "a request is still open",
         Reason::LastReplica => "the last replica stays for a window and its retention period",
+        Reason::Fallback => "a signal keeps failing, and that is `fallback-scale`",
+        Reason::InFlight => "messages are in flight, or have just been",
+        Reason::PlatformLimit => "that is the platform's own limit",
         Reason::MinScale => "that is `min-scale`",
         Reason::MaxScale => "that is `max-scale`",
         Reason::InitialScale => "that is `initial-scale`",

@@ -2,7 +2,9 @@
 //! case: a fault that users of similar systems have reported.
 #![cfg(test)]
 
+mod azure;
 mod churn;
+mod cloud_foundry;
 mod config;
 mod differential;
 mod faults;
@@ -17,3 +19,4 @@ mod processes;
 mod scaling;
 mod separate;
 mod streams;
+mod workers;

@@ -6,6 +6,8 @@ mod http1;
 mod load;
 mod process;
 mod stack;
+mod stand_in;
+mod tls;
 
 use std::time::Duration;
 
@@ -16,7 +18,9 @@ pub use self::{
     http1::{Message, Peer, ask, get, serve},
     load::{Load, post},
     process::{Process, binary, free_address, installed, is_running, kill},
-    stack::{Front, Tidegate, status},
+    stack::{Front, Tidegate, probe, sealed, status},
+    stand_in::{StandIn, reply},
+    tls::Certificates,
 };
 
 /// Far longer than anything takes. It is reached only by a test that is failing.

@@ -27,10 +27,36 @@ pub async fn status(admin: SocketAddr) -> Status {
     serde_json::from_slice(&ask(admin, get("/status")).await.body).unwrap()
 }
 
+/// `tidegate`, with dummy AWS credentials and no way to find others.
+pub fn sealed() -> Command {
+    let mut command = Command::new(binary("tidegate"));
+    command.env_clear().env("PATH", std::env::var_os("PATH").unwrap()).envs([
+        ("AWS_ACCESS_KEY_ID", "dummy"),
+        ("AWS_SECRET_ACCESS_KEY", "dummy"),
+        ("AWS_REGION", "eu-west-1"),
+        ("AWS_EC2_METADATA_DISABLED", "true"),
+        ("AWS_CONFIG_FILE", "/dev/null"),
+        ("AWS_SHARED_CREDENTIALS_FILE", "/dev/null"),
+    ]);
+    command
+}
+
+/// What `tidegate check --connect` says of one source: `is ...`, or `FAILED: ...`.
+pub async fn probe(yard: &Yard, source: &str) -> String {
+    let service =
+        format!("{{worker: true, command: sh, signals: {{s: {{per-replica: 1, {source}}}}}}}");
+    let file = yard.write("probe.yaml", format!("services: {{w: {service}}}"));
+    let mut process = Process::spawn(sealed().args(["check", "--connect"]).arg(file));
+    let (status, output) = (process.exit().await, process.output());
+    let said = output.lines().find_map(|line| line.strip_prefix("w: signal s ")).expect(&output);
+    assert_eq!(status.success(), said.starts_with("is "));
+    said.to_owned()
+}
+
 impl Tidegate {
     /// `services` is the text under that key. `APP` in it stands for the path of `test-app`.
     pub async fn up(services: &str) -> Self {
-        Self::up_with(Command::new(binary("tidegate")), services).await
+        Self::up_with(sealed(), services).await
     }
 
     /// One service, `app`, that runs `test-app` with a short window and starts at zero.
@@ -63,8 +89,7 @@ impl Tidegate {
     /// Waits for the process to end, and starts another on the same file.
     pub async fn restart(&mut self) {
         self.process.exit().await;
-        let (mut command, file) =
-            (Command::new(binary("tidegate")), self.yard.path().join("tidegate.yaml"));
+        let (mut command, file) = (sealed(), self.yard.path().join("tidegate.yaml"));
         self.process = Process::listening(command.arg("up").arg(file), self.admin).await;
     }
 

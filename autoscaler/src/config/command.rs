@@ -10,6 +10,8 @@ pub(crate) struct Program {
     pub(crate) env: Vec<(String, String)>,
     pub(crate) folder: PathBuf,
     pub(crate) readiness_path: Option<String>,
+    /// It gets no port and no sidecar.
+    pub(crate) is_worker: bool,
 }
 
 impl Program {

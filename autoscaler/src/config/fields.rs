@@ -2,21 +2,20 @@
 
 use std::{
     hash::{DefaultHasher, Hash, Hasher},
+    path::PathBuf,
     time::Duration,
 };
 
+use http::HeaderName;
+use reqwest::Url;
 use tidegate_policy::parse_duration;
 
 use super::{
-    Fault, Program, fault,
-    file::Reader,
-    keys,
+    Fault, Program, fault, keys,
+    reader::Reader,
     yaml::{Entry, Node, Value},
 };
-use crate::{
-    connector::{Command, Connector, DEFAULT_TIMEOUT, Secret},
-    signal::Parse,
-};
+use crate::connector::{self, Command, Connector, DEFAULT_TIMEOUT, Parse, Secret};
 
 pub(crate) struct Fields<'a> {
     reader: &'a Reader<'a>,
@@ -46,7 +45,7 @@ impl<'a> Fields<'a> {
             secrets: Vec::new(),
         };
         let client = parse(&mut fields)?;
-        let timeout = fields.duration("timeout")?.unwrap_or(DEFAULT_TIMEOUT);
+        let timeout = fields.timeout()?;
         Ok(Some(Connector {
             kind,
             client,
@@ -79,6 +78,80 @@ impl<'a> Fields<'a> {
         let text = self.find(key).map(|entry| self.reader.value(entry)).transpose()?;
         (key, &text).hash(&mut self.fingerprint);
         Ok(text)
+    }
+
+    pub(crate) fn required(&mut self, key: &str) -> Result<String, Fault> {
+        self.text(key)?.filter(|text| !text.trim().is_empty()).ok_or_else(|| self.missing(key))
+    }
+
+    /// A single value is a list of one.
+    pub(crate) fn list(&mut self, key: &str) -> Result<Vec<String>, Fault> {
+        let items = self.find(key).map_or(&[][..], |entry| entry.node.items());
+        let texts = self.reader.texts(items, &format!("`{key}`"))?;
+        (key, &texts).hash(&mut self.fingerprint);
+        Ok(texts)
+    }
+
+    pub(crate) fn one_or_more(
+        &mut self,
+        singular: &str,
+        plural: &str,
+    ) -> Result<Vec<String>, Fault> {
+        let all = [self.list(singular)?, self.list(plural)?].concat();
+        if all.is_empty() { Err(self.missing(plural)) } else { Ok(all) }
+    }
+
+    pub(crate) fn url(&mut self, key: &str) -> Result<Option<Url>, Fault> {
+        let url = self.text(key)?.map(|text| connector::http::url(&text)).transpose();
+        url.map_err(|error| self.refusal(key, format!("in `{key}`, {error}")))
+    }
+
+    pub(crate) fn file(&mut self, key: &str) -> Result<Option<PathBuf>, Fault> {
+        match self.text(key)?.map(|name| self.reader.home().join(name)) {
+            Some(path) if !path.is_file() => {
+                Err(self.refusal(key, format!("{} is not a file", path.display())))
+            }
+            path => Ok(path),
+        }
+    }
+
+    /// From `key`, or from the file that `key-file` names.
+    pub(crate) fn secret(&mut self, key: &str) -> Result<Option<Secret>, Fault> {
+        let secret = match (self.text(key)?, self.file(&format!("{key}-file"))?) {
+            (Some(_), Some(_)) => {
+                return Err(
+                    self.refusal(key, format!("give `{key}` or `{key}-file`, but not both"))
+                );
+            }
+            (given, file) => given.map(Secret::Given).or(file.map(Secret::File)),
+        };
+        self.secrets.extend(secret.clone());
+        Ok(secret)
+    }
+
+    pub(crate) fn required_secret(&mut self, key: &str) -> Result<Secret, Fault> {
+        self.secret(key)?.ok_or_else(|| self.missing(key))
+    }
+
+    /// The errors of `check` must not quote it.
+    pub(crate) fn checked_secret(
+        &mut self,
+        key: &str,
+        check: impl FnOnce(&str) -> anyhow::Result<()>,
+    ) -> Result<Secret, Fault> {
+        let secret = self.required_secret(key)?;
+        let checked = secret.reveal().and_then(|text| check(&text));
+        checked
+            .map(|()| secret)
+            .map_err(|error| self.refusal(key, format!("in `{key}`, {error:#}")))
+    }
+
+    pub(crate) fn headers(&mut self) -> Result<Vec<(HeaderName, Secret)>, Fault> {
+        let headers =
+            self.find("headers").map_or(Ok(Vec::new()), |entry| self.reader.headers(entry))?;
+        headers.hash(&mut self.fingerprint);
+        self.secrets.extend(headers.iter().map(|(_, value)| Secret::Given(value.clone())));
+        Ok(headers.into_iter().map(|(name, value)| (name, Secret::Given(value))).collect())
     }
 
     /// `read` gives `None` for anything but the `expected`.
@@ -120,11 +193,10 @@ impl<'a> Fields<'a> {
         self.refusal(key, format!("`{}` needs `{key}`", self.parent.key))
     }
 
-    fn duration(&mut self, key: &str) -> Result<Option<Duration>, Fault> {
+    pub(crate) fn timeout(&mut self) -> Result<Duration, Fault> {
         let allowed = Duration::from_millis(1)..=Duration::from_hours(1);
-        self.parsed(key, "a duration from 1ms to 1h", |text| {
-            parse_duration(text).ok().filter(|it| allowed.contains(it))
-        })
+        let read = |text: &str| parse_duration(text).ok().filter(|it| allowed.contains(it));
+        Ok(self.parsed("timeout", "a duration from 1ms to 1h", read)?.unwrap_or(DEFAULT_TIMEOUT))
     }
 
     fn find(&self, key: &str) -> Option<&Entry> {

@@ -11,7 +11,19 @@ use super::{
 };
 
 const TOP_KEYS: &[&str] = &["listen", "admin", "state-dir", "defaults", "services"];
-const SERVICE_KEYS: &[&str] = &["command", "hosts", "env", "dir", "settings", "signals"];
+const SERVICE_KEYS: &[&str] = &[
+    "command",
+    "hosts",
+    "env",
+    "dir",
+    "settings",
+    "signals",
+    "worker",
+    "kubernetes",
+    "cloud-foundry",
+    "app-service",
+    "exec",
+];
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Level {
@@ -67,7 +79,7 @@ pub(super) fn check_service_name(Entry { key, line, node }: &Entry) -> Result<()
 }
 
 fn is_service(node: &Node) -> bool {
-    matches!(&node.value, Value::Map(entries) if entries.iter().any(|it| &*it.key == "command"))
+    matches!(&node.value, Value::Map(entries) if entries.iter().any(|it| matches!(&*it.key, "command" | "worker" | "signals")))
 }
 
 fn home_of(key: &str) -> Option<String> {

@@ -4,6 +4,9 @@ mod command;
 mod fields;
 mod file;
 mod keys;
+mod probe;
+mod reader;
+mod service;
 mod signals;
 mod text;
 mod watch;
@@ -20,13 +23,18 @@ use std::{
 use tidegate_policy::Settings;
 use tidegate_proto::port;
 
+pub use self::probe::Probed;
 pub(crate) use self::{
     command::Program,
     fields::Fields,
     text::{decode, read},
     watch::Watcher,
 };
-use crate::{platform::workload::Workload, signal::Sources};
+use crate::{
+    connector::Connector,
+    platform::{remote::Remote, workload::Workload},
+    signal::Sources,
+};
 
 /// Without it, one burst could start processes until the machine falls over.
 const DEFAULT_MAX_SCALE: u32 = 10;
@@ -69,6 +77,7 @@ pub(crate) struct Spec {
 pub(crate) enum Runs {
     Program(Arc<Program>),
     Workload(Arc<Workload>),
+    Remote(Arc<Connector<dyn Remote>>),
 }
 
 /// Why a configuration was refused.
@@ -112,7 +121,7 @@ impl Config {
     pub fn for_command(command: Vec<String>, mut settings: Settings) -> Result<Self, ConfigError> {
         let readiness_path = settings.readiness_path.clone();
         let command = command.into_iter().map(command::mark_port).collect();
-        let program = Program { command, env: Vec::new(), folder: ".".into(), readiness_path };
+        let program = Program { command, folder: ".".into(), readiness_path, ..Program::default() };
         program.locate().map_err(|message| ConfigError { place: None, message })?;
         settings.default_max_scale(DEFAULT_MAX_SCALE);
         let warnings = settings.warnings().into_iter().map(|(_, text)| text).collect();
@@ -123,6 +132,10 @@ impl Config {
     /// The names of the services, in order.
     pub fn service_names(&self) -> impl Iterator<Item = &str> {
         self.services.keys().map(|name| &**name)
+    }
+
+    pub(crate) fn needs_sidecars(&self) -> bool {
+        self.services.values().any(|spec| !spec.settings.is_worker)
     }
 
     pub(crate) fn empty() -> Self {

@@ -2,7 +2,7 @@
 
 use tidegate_policy::signal::{Kind, Signal};
 
-use super::{Fault, Fields, fault, file::Reader, keys, yaml::Entry};
+use super::{Fault, Fields, fault, keys, reader::Reader, yaml::Entry};
 use crate::{
     connector::Connector,
     signal::{SOURCES, Source, Sources},
@@ -28,7 +28,7 @@ pub(super) fn read(
 
 fn signal(reader: &Reader<'_>, parent: &Entry) -> Result<(Signal, Sources), Fault> {
     let mut signal = Signal::named(&parent.key).or_else(|flaw| fault(parent.line, flaw))?;
-    let mut sources = Vec::new();
+    let (mut sources, mut given_kind) = (Vec::new(), None);
     for entry in parent.node.entries(&format!("`{}`", parent.key))? {
         let invalid = |text: &str, expected: &str| Fault {
             line: entry.line,
@@ -45,8 +45,9 @@ fn signal(reader: &Reader<'_>, parent: &Entry) -> Result<(Signal, Sources), Faul
             "kind" => {
                 let text = reader.value(entry)?;
                 let kind = KINDS.iter().find(|(name, _)| *name == text.trim());
-                signal.kind =
-                    kind.ok_or_else(|| invalid(&text, "`sum`, `per-minute` or `scheduled`"))?.1;
+                given_kind = Some(
+                    kind.ok_or_else(|| invalid(&text, "`sum`, `per-minute` or `scheduled`"))?.1,
+                );
             }
             "sum" => {
                 for item in entry.node.items() {
@@ -64,6 +65,7 @@ fn signal(reader: &Reader<'_>, parent: &Entry) -> Result<(Signal, Sources), Faul
             format!("`{}` needs a source: {}", parent.key, keys::choices(&names())),
         );
     }
+    signal.kind = given_kind.unwrap_or(sources[0].client.kind());
     Ok((signal, sources.into()))
 }
 

@@ -176,14 +176,17 @@ impl Node {
     pub(super) fn text(&self, what: &str) -> Result<&str, Fault> {
         match &self.value {
             Value::Text(text) => Ok(text),
-            // Without quotes, YAML takes `{port}` for a map.
-            Value::Map(entries) if matches!(&**entries, [Entry { key, node: Node { value: Value::Empty, .. }, .. }] if &**key == "port") => {
-                Ok("{port}")
-            }
+            // Without quotes, YAML takes these for maps.
+            Value::Map(entries) if is_placeholder(entries, "port") => Ok("{port}"),
+            Value::Map(entries) if is_placeholder(entries, "count") => Ok("{count}"),
             Value::Empty => fault(self.line, format!("expected a value for {what}")),
             _ => fault(self.line, format!("expected a single value for {what}")),
         }
     }
+}
+
+fn is_placeholder(entries: &[Entry], name: &str) -> bool {
+    matches!(entries, [Entry { key, node: Node { value: Value::Empty, .. }, .. }] if **key == *name)
 }
 
 #[cfg(test)]

@@ -16,14 +16,14 @@ pub(crate) struct Command(pub(crate) Program);
 struct Doomed(Option<Pid>);
 
 impl Command {
-    /// `fill` is applied to each argument.
+    /// `fill` is applied to each argument and variable.
     pub(crate) async fn run(&self, fill: impl Fn(&str) -> String) -> anyhow::Result<String> {
         let (program, name) = (&self.0, self.0.command.first().map_or("", String::as_str));
         let mut command =
             tokio::process::Command::new(program.locate().map_err(anyhow::Error::msg)?);
         command
             .args(program.command.iter().skip(1).map(|word| fill(word)))
-            .envs(program.env.iter().cloned());
+            .envs(program.env.iter().map(|(name, value)| (name, fill(value))));
         command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped());
         let child = command.current_dir(&program.folder).process_group(0).spawn();
         let mut child = child.with_context(|| format!("cannot run {name}"))?;

@@ -1,5 +1,6 @@
 //! A service's replicas, whether we start each one or a platform keeps a count of them.
 
+mod counted;
 mod launched;
 mod pods;
 
@@ -8,7 +9,7 @@ use std::{sync::Arc, time::Duration};
 use tidegate_policy::{Decision, Settings};
 use tidegate_proto::link;
 
-pub(crate) use self::{launched::Launched, pods::Pods};
+pub(crate) use self::{counted::Counted, launched::Launched, pods::Pods};
 use crate::{
     config::Runs,
     load::Load,
@@ -19,11 +20,14 @@ use crate::{
 pub(crate) enum Fleet {
     Launched(Box<Launched>),
     Pods(Box<Pods>),
+    Counted(Box<Counted>),
 }
 
 /// What [`Fleet::reconcile`] goes by.
 pub(crate) struct Goal<'a> {
     pub(crate) desired: u32,
+    /// Whether the service is still ours to scale.
+    pub(crate) is_staying: bool,
     /// Why the count last changed.
     pub(crate) cause: &'a str,
     pub(crate) settings: &'a Settings,
@@ -54,6 +58,7 @@ macro_rules! either {
         match $fleet {
             Fleet::Launched($it) => $action,
             Fleet::Pods($it) => $action,
+            Fleet::Counted($it) => $action,
         }
     };
 }
@@ -65,14 +70,24 @@ impl Fleet {
                 Self::Launched(Launched::new(service, program.clone()).into())
             }
             Runs::Workload(workload) => Self::Pods(Pods::new(workload.clone()).into()),
+            Runs::Remote(remote) => Self::Counted(Counted::new(service, remote.clone()).into()),
         }
     }
 
-    /// Only a workload's name has a namespace, so no service changes its kind.
+    pub(crate) fn is_of_kind(&self, runs: &Runs) -> bool {
+        matches!(
+            (self, runs),
+            (Self::Launched(_), Runs::Program(_))
+                | (Self::Pods(_), Runs::Workload(_))
+                | (Self::Counted(_), Runs::Remote(_))
+        )
+    }
+
     pub(crate) fn configure(&mut self, runs: &Runs) {
         match (self, runs) {
             (Self::Launched(fleet), Runs::Program(program)) => fleet.set_program(program),
             (Self::Pods(fleet), Runs::Workload(workload)) => fleet.observe(workload.clone()),
+            (Self::Counted(fleet), Runs::Remote(remote)) => fleet.set_remote(remote),
             _ => {}
         }
     }
@@ -82,6 +97,7 @@ impl Fleet {
         match self {
             Self::Launched(fleet) => fleet.reconcile(goal, platform),
             Self::Pods(fleet) => fleet.reconcile(goal),
+            Self::Counted(fleet) => fleet.reconcile(goal),
         }
     }
 
@@ -121,7 +137,7 @@ impl Fleet {
     /// The service's own port on the activators, or 0.
     pub(crate) fn port(&self) -> u32 {
         match self {
-            Self::Launched(_) => 0,
+            Self::Launched(_) | Self::Counted(_) => 0,
             Self::Pods(fleet) => fleet.port().unwrap_or(0).into(),
         }
     }

@@ -91,6 +91,6 @@ fn identity() -> String {
 }
 
 /// Names us in an object's managed fields, which is how a rival's count is told from ours.
-fn as_manager() -> PatchParams {
+pub(crate) fn as_manager() -> PatchParams {
     PatchParams { field_manager: Some(names::MANAGER.into()), ..PatchParams::default() }
 }

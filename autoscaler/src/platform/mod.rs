@@ -3,6 +3,7 @@
 #[cfg(any(test, feature = "bench"))]
 pub(crate) mod memory;
 pub(crate) mod process;
+pub(crate) mod remote;
 pub(crate) mod workload;
 
 use std::{net::SocketAddr, sync::Arc, time::Duration};

@@ -25,7 +25,9 @@ impl Source for Command {
         for line in self.run(str::to_owned).await?.trim_start_matches('\u{feff}').lines() {
             match line.split_whitespace().collect::<Vec<_>>()[..] {
                 [] => {}
-                [amount] => report.readings.push(Reading { amount: number(amount)?, due_in: 0.0 }),
+                [amount] => report.add(number(amount)?),
+                ["in-flight", count] => report.in_flight = number(count)?,
+                ["passed", total] => report.passed = Some(number(total)?),
                 [amount, due_in] if number(amount).is_ok() => {
                     report
                         .readings

@@ -2,8 +2,10 @@
 
 use std::sync::Arc;
 
-use futures_util::future::try_join_all;
-use tidegate_policy::{Scaler, Second, Settings, signal::Signal};
+use tidegate_policy::{
+    Scaler, Second, Settings,
+    signal::{Kind, Signal},
+};
 use tokio::{
     sync::{Notify, watch},
     time::sleep,
@@ -11,8 +13,8 @@ use tokio::{
 use tokio_util::task::AbortOnDropHandle;
 use tracing::{info, warn};
 
-use super::{Report, Sources};
-use crate::connector::Fault;
+use super::{Report, Sources, read};
+use crate::connector::Failure;
 
 /// A source that takes longer than this gives the policy its previous value.
 const LEAD: Second = 2;
@@ -27,6 +29,7 @@ pub(crate) struct Gauges {
 
 struct Gauge {
     name: Arc<str>,
+    kind: Kind,
     sources: Sources,
     latest: watch::Receiver<Latest>,
     is_wanted: Arc<Notify>,
@@ -35,24 +38,33 @@ struct Gauge {
 
 enum Latest {
     Pending,
-    Read(Vec<Report>),
-    Failed { fault: Fault, failures: u32 },
+    /// `is_working` if messages are in flight, or have passed since the reading before.
+    Read {
+        reports: Vec<Report>,
+        is_working: bool,
+    },
+    Failed {
+        failure: Failure,
+        failures: u32,
+    },
 }
 
 impl Gauges {
     /// Keeps those that have not changed.
     pub(crate) fn configure(&mut self, service: &str, settings: &Settings, sources: &[Sources]) {
         let mut old = std::mem::take(&mut self.gauges);
-        for (Signal { name, .. }, sources) in settings.signals.iter().zip(sources) {
-            let kept = old.extract_if(.., |it| it.name == *name && it.sources == *sources).next();
-            self.gauges.push(kept.unwrap_or_else(|| Gauge::start(service, name, sources)));
+        for (Signal { name, kind, .. }, sources) in settings.signals.iter().zip(sources) {
+            let kept = old
+                .extract_if(.., |it| (&it.name, &it.kind, &it.sources) == (name, kind, sources))
+                .next();
+            self.gauges.push(kept.unwrap_or_else(|| Gauge::start(service, name, *kind, sources)));
         }
     }
 
     /// Gives `scaler` each value that is known.
     pub(crate) fn feed(&mut self, scaler: &mut Scaler, settings: &Settings, now: Second) {
         for (signal, gauge) in settings.signals.iter().zip(&self.gauges) {
-            if let Latest::Read(reports) = &*gauge.latest.borrow() {
+            if let Latest::Read { reports, .. } = &*gauge.latest.borrow() {
                 let value = reports.iter().map(|report| signal.value(&report.readings, settings));
                 scaler.record(settings, now, &signal.name, value.sum());
             }
@@ -71,56 +83,76 @@ impl Gauges {
         self.gauges.iter().any(|gauge| matches!(*gauge.latest.borrow(), Latest::Pending))
     }
 
+    pub(crate) fn is_working(&self) -> bool {
+        self.gauges
+            .iter()
+            .any(|gauge| matches!(*gauge.latest.borrow(), Latest::Read { is_working: true, .. }))
+    }
+
+    /// The longest run of failed readings that any signal is in.
+    pub(crate) fn failures(&self) -> u32 {
+        let failures = |gauge: &Gauge| match *gauge.latest.borrow() {
+            Latest::Failed { failures, .. } => failures,
+            _ => 0,
+        };
+        self.gauges.iter().map(failures).max().unwrap_or(0)
+    }
+
     /// Each signal that cannot be read, and why.
     pub(crate) fn faults(&self) -> impl Iterator<Item = (&str, String)> {
         self.gauges.iter().filter_map(|gauge| match &*gauge.latest.borrow() {
-            Latest::Failed { fault, .. } => Some((&*gauge.name, fault.cause.clone())),
+            Latest::Failed { failure, .. } => Some((&*gauge.name, failure.cause.clone())),
             _ => None,
         })
     }
 }
 
 impl Gauge {
-    fn start(service: &str, name: &Arc<str>, sources: &Sources) -> Self {
+    fn start(service: &str, name: &Arc<str>, kind: Kind, sources: &Sources) -> Self {
         let ((sender, latest), is_wanted) =
             (watch::channel(Latest::Pending), Arc::<Notify>::default());
         let reader = keep_reading(
             format!("{service}: the signal {name}"),
+            kind,
             sources.clone(),
             is_wanted.clone(),
             sender,
         );
         let _reader = AbortOnDropHandle::new(tokio::spawn(reader));
-        Self { name: name.clone(), sources: sources.clone(), latest, is_wanted, _reader }
+        Self { name: name.clone(), kind, sources: sources.clone(), latest, is_wanted, _reader }
     }
-}
-
-pub(super) async fn read(sources: &Sources) -> Result<Vec<Report>, Fault> {
-    try_join_all(sources.iter().map(|source| source.call(source.client.read()))).await
 }
 
 async fn keep_reading(
     subject: String,
+    kind: Kind,
     sources: Sources,
     is_wanted: Arc<Notify>,
     latest: watch::Sender<Latest>,
 ) {
+    let mut passed = Vec::new();
     loop {
-        let (known_fault, failures) = match &*latest.borrow() {
-            Latest::Failed { fault, failures } => (Some(fault.clone()), failures.saturating_add(1)),
+        let (known, failures) = match &*latest.borrow() {
+            Latest::Failed { failure, failures } => {
+                (Some(failure.clone()), failures.saturating_add(1))
+            }
             _ => (None, 1),
         };
-        match read(&sources).await {
+        match read(&sources, kind).await {
             Ok(reports) => {
-                known_fault.inspect(|_| info!("{subject} can be read again"));
-                latest.send_replace(Latest::Read(reports));
+                known.inspect(|_| info!("{subject} can be read again"));
+                let before =
+                    std::mem::replace(&mut passed, reports.iter().map(|it| it.passed).collect());
+                let is_working = reports.iter().any(|it| it.in_flight > 0.0)
+                    || (!before.is_empty() && before != passed);
+                latest.send_replace(Latest::Read { reports, is_working });
             }
-            Err(fault) => {
-                if known_fault.as_ref() != Some(&fault) {
-                    warn!("{subject} cannot be read: {}", fault.cause);
+            Err(failure) => {
+                if known.as_ref() != Some(&failure) {
+                    warn!("{subject} cannot be read: {}", failure.cause);
                 }
-                let pause = fault.pause(failures);
-                latest.send_replace(Latest::Failed { fault, failures });
+                let pause = failure.pause(failures);
+                latest.send_replace(Latest::Failed { failure, failures });
                 sleep(pause).await;
             }
         }

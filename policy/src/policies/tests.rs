@@ -383,3 +383,56 @@ fn r40_the_largest_recommendation_wins_under_every_policy() {
         }
     }
 }
+
+fn worker(count: u32, policy: &str) -> Run {
+    let mut run = Run::new(
+        count,
+        &format!("policy={policy} | interval=1s | window=6s"),
+        &[("jobs", Kind::Sum, Some(10.0))],
+    );
+    run.settings.is_worker = true;
+    run.scaler = Scaler::resume(&run.settings, 0, count);
+    run
+}
+
+const QUICK: [&str; 4] = [
+    "knative",
+    "stabilized | downscale-stabilization-period=5s",
+    "backlog | cooldown=5s",
+    "rules | scale-down-when=max(jobs) == 0 | cooldown=5s",
+];
+
+#[test]
+fn r33_work_in_flight_keeps_the_last_worker_but_starts_none() {
+    for policy in QUICK {
+        let mut run = worker(2, policy);
+        run.seen.working = true;
+        assert_eq!(run.series("jobs", [0.0; 100]).pop(), Some(1), "{policy}");
+        run.seen.working = false;
+        assert_eq!(run.series("jobs", [0.0; 20]).pop(), Some(0), "{policy}");
+        run.seen.working = true;
+        assert_eq!(run.changes("jobs", 0.0, 100), [], "{policy}");
+    }
+}
+
+#[test]
+fn r34_an_outage_lifts_to_the_fallback_never_lowers_and_ends_without_a_dip() {
+    for (policy, (count, expected)) in QUICK.into_iter().flat_map(|it| [(it, (0, 2)), (it, (5, 5))])
+    {
+        let mut run = worker(count, &format!("{policy} | fallback-scale=2"));
+        for failures in 1..100 {
+            run.seen.failures = failures;
+            assert_eq!(run.tick(&[]), if failures < 3 { count } else { expected }, "{policy}");
+        }
+        run.seen.failures = 0;
+        assert_eq!(run.series("jobs", [0.0; 3]), [expected; 3], "{policy}");
+        assert_eq!(run.series("jobs", [0.0; 100]).pop(), Some(0), "{policy}");
+    }
+}
+
+#[test]
+fn a_platforms_own_limits_bound_the_count() {
+    let mut run = worker(2, "backlog | cooldown=0s");
+    run.seen.range = Some((1, 3));
+    assert_eq!(run.series("jobs", [900.0, 0.0, 0.0, 0.0]), [3, 2, 1, 1]);
+}

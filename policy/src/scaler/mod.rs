@@ -10,6 +10,7 @@ use crate::{
     feeds::Feeds,
     policies::{Advice, Memory, Situation, excess_burst_capacity},
     record::{Input, Occasion, Reason, Record},
+    schedule::Bounds,
     seconds,
     settings::PolicyName,
     signal::{PER_MINUTE, RPS},
@@ -18,6 +19,8 @@ use crate::{
 
 /// The seconds that a [`Decision`] averages, under a policy without Knative's windows.
 const GAUGE_WIDTH: Second = 6;
+/// How long work keeps the last replica at least. Sources tell of it with some delay.
+const WORK_LINGER: Second = 10;
 /// Beyond any real load. It keeps nonsense from overflowing the sums.
 const VALUE_LIMIT: f64 = 1e12;
 
@@ -33,6 +36,8 @@ pub struct Scaler {
     last_tick: Option<Second>,
     last_change: Option<Second>,
     last_rise: Option<Second>,
+    /// When messages were last known to be in flight.
+    last_work: Option<Second>,
     /// Since when nothing but the retention period has kept the last replica.
     unwanted_since: Option<Second>,
     /// Until when the count does not fall, and why.
@@ -69,6 +74,12 @@ pub struct Observation {
     pub busy: bool,
     /// Part of the load cannot be seen, so the count must not fall.
     pub blind: bool,
+    /// A worker has a message in hand, or has had one since the reading before.
+    pub working: bool,
+    /// The failed readings in a row, of the signal that has the most.
+    pub failures: u32,
+    /// The fewest and the most replicas that the platform can run.
+    pub range: Option<(u32, u32)>,
     /// The latest [`Scaler::last_rise`] in the service's `cooldown-group`.
     pub group_rise: Option<Second>,
     /// Unix time less the scaler's own, which does not follow when the clock is set.
@@ -102,6 +113,7 @@ impl Scaler {
             last_tick: None,
             last_change: None,
             last_rise: None,
+            last_work: None,
             unwanted_since: None,
             held: None,
             live: Live::default(),
@@ -126,6 +138,14 @@ impl Scaler {
             (self.desired, self.reason) = (count, Reason::Other);
         }
         self.adjust(settings, now, self.desired, Reason::TakenOver);
+    }
+
+    /// Goes on from `count`, which someone else has set, whether it is higher or lower.
+    pub fn adopt(&mut self, settings: &Settings, now: Second, count: u32) {
+        if count < self.desired {
+            (self.desired, self.reason) = (count, Reason::Other);
+        }
+        self.hold(settings, now, count);
     }
 
     /// The count to run.
@@ -215,7 +235,8 @@ impl Scaler {
     /// Brings the count up to date, and returns it. Call it each [`Settings::decision_period`].
     pub fn decide(&mut self, settings: &Settings, now: Second, seen: Observation) -> u32 {
         (self.live.seen, self.live.advised) = (seen, None);
-        let bounds = settings.bounds_at(now + seen.clock_skew);
+        self.last_work = seen.working.then_some(now).or(self.last_work);
+        let bounds = self.bounds(settings, now);
         self.initialized |= seen.ready >= settings.initial_scale.clamp(bounds.min.0, bounds.max.0);
         self.live.active_since = (seen.ready > 0).then(|| self.live.active_since.unwrap_or(now));
         if self.memory.name() != settings.policy {
@@ -281,7 +302,13 @@ impl Scaler {
             && settings.policy == PolicyName::Knative
             && !settings.signals.is_empty()
         {
-            self.hold_until(now + seconds(settings.window()), Reason::NoData);
+            self.hold_until(now + seconds(settings.window()), Reason::TakenOver);
+        }
+        if seen.failures >= settings.fallback_after {
+            self.hold_until(now + settings.memory_seconds(), Reason::TakenOver);
+        }
+        if seen.failures > 0 && advice.count == current {
+            advice.reason = Reason::NoData;
         }
         if seen.blind || advice.lacks_data() {
             advice.amend(advice.count.max(current), Reason::NoData);
@@ -294,6 +321,10 @@ impl Scaler {
         let has_just_woken = self.live.woken.is_some_and(|at| now - at <= DECISION_PERIOD);
         if has_just_woken || (seen.starting && seen.ready == 0) {
             advice.amend(advice.count.max(current), Reason::Starting);
+        }
+        let linger = settings.memory_seconds().max(WORK_LINGER);
+        if self.last_work.is_some_and(|at| now - at <= linger) {
+            advice.amend(advice.count.max(current.min(1)), Reason::InFlight);
         }
         if advice.count > 0 || seen.busy {
             self.unwanted_since = None;
@@ -330,6 +361,9 @@ impl Scaler {
         if !self.initialized {
             advice.amend(advice.count.max(settings.initial_scale), Reason::InitialScale);
         }
+        if self.live.seen.failures >= settings.fallback_after {
+            advice.amend(advice.count.max(settings.fallback_scale), Reason::Fallback);
+        }
         let advice = self.bounded(settings, now, advice);
         let (from, unix_time) = (self.desired, now + self.live.seen.clock_skew);
         if (advice.count, advice.reason) == (from, self.reason) {
@@ -340,13 +374,23 @@ impl Scaler {
             self.last_change = Some(now);
             self.last_rise = if self.desired > from { Some(now) } else { self.last_rise };
         }
-        let (ready, bounds) = (self.live.seen.ready, settings.bounds_at(unix_time));
+        let (ready, bounds) = (self.live.seen.ready, self.bounds(settings, now));
         let occasion = Occasion { now, unix_time, from, ready, bounds };
         self.live.records.push(Record::new(settings, &occasion, advice));
     }
 
+    fn bounds(&self, settings: &Settings, now: Second) -> Bounds {
+        let bounds = settings.bounds_at(now + self.live.seen.clock_skew);
+        let (least, most) = self.live.seen.range.unwrap_or((0, u32::MAX));
+        let limited = |(count, reason): (u32, _)| match count.min(most).max(least) {
+            limit if limit == count => (count, reason),
+            limit => (limit, Reason::PlatformLimit),
+        };
+        Bounds { min: limited(bounds.min), max: limited(bounds.max) }
+    }
+
     fn bounded(&self, settings: &Settings, now: Second, mut advice: Advice) -> Advice {
-        let mut bounds = settings.bounds_at(now + self.live.seen.clock_skew);
+        let mut bounds = self.bounds(settings, now);
         // Above its maximum, a backlog's count comes down by steps like any other.
         if settings.policy == PolicyName::Backlog {
             bounds.max.0 = bounds.max.0.max(self.desired);

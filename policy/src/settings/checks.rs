@@ -49,9 +49,14 @@ impl Settings {
         let slots = ("container-concurrency", self.container_concurrency);
         let in_flight = ("max-replica-concurrency", self.max_replica_concurrency());
         let scheduled = ("schedule", self.scheduled_minimum());
-        for (low, high) in
-            [(min, max), (activation, max), (min, activation), (scheduled, max), (slots, in_flight)]
-        {
+        for (low, high) in [
+            (min, max),
+            (activation, max),
+            (min, activation),
+            (scheduled, max),
+            (("fallback-scale", self.fallback_scale), max),
+            (slots, in_flight),
+        ] {
             if high.1 > 0 && low.1 > high.1 {
                 return Err(Error::Conflict { names: [low.0, high.0], values: [low.1, high.1] });
             }
@@ -139,8 +144,13 @@ impl Settings {
 
     /// Gives an unset `max-scale` a platform's default, or more where other settings need more.
     pub fn default_max_scale(&mut self, limit: u32) {
-        let needed =
-            [self.min_scale, self.initial_scale, self.activation_scale, self.scheduled_minimum()];
+        let needed = [
+            self.min_scale,
+            self.initial_scale,
+            self.activation_scale,
+            self.fallback_scale,
+            self.scheduled_minimum(),
+        ];
         self.max_scale.get_or_insert(needed.into_iter().fold(limit, u32::max));
     }
 

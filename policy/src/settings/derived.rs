@@ -64,6 +64,11 @@ impl Settings {
         self.target_burst_capacity < 0.0
     }
 
+    /// Whether anything but a request can call for a replica.
+    pub fn runs_unasked(&self) -> bool {
+        self.may_rise_unasked() || self.usual_bounds().min.0 > 0
+    }
+
     /// Whether the count rests on this signal.
     pub fn watches(&self, signal: &str) -> bool {
         self.demands().any(|(it, _)| it == signal) || self.ruled_signals().any(|it| it == signal)
@@ -80,10 +85,19 @@ impl Settings {
         ];
         let outside = self.signals.iter().map(move |signal| {
             let damping = if signal.kind == Kind::Scheduled { self.scheduled_factor } else { 1.0 };
-            let each = signal.per_replica.or(is_backlog.then_some(MESSAGES_PER_REPLICA));
+            let each = signal
+                .per_replica
+                .or(self.target.filter(|_| self.is_worker))
+                .or(is_backlog.then_some(MESSAGES_PER_REPLICA));
             (&*signal.name, each.map(|each| each * damping))
         });
-        traffic.into_iter().chain(outside).filter_map(|(signal, each)| Some((signal, each?)))
+        // A worker without signals needs something that asks for zero.
+        let has_traffic = !self.is_worker || self.signals.is_empty();
+        traffic
+            .into_iter()
+            .filter(move |_| has_traffic)
+            .chain(outside)
+            .filter_map(|(signal, each)| Some((signal, each?)))
     }
 
     /// The signals that the rules in force name, with repeats.

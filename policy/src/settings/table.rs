@@ -196,6 +196,12 @@ static TABLE: &[Definition] = table! {
     OURS "scheduled-factor" = "2",
         "Scheduled work is divided by this, since it reaches the queues gradually.",
         scheduled_factor => value::target;
+    OURS "fallback-scale" | "fallback" = "0",
+        "The fewest replicas while a signal cannot be read.",
+        fallback_scale => |text| value::count(text, 0);
+    OURS "fallback-after" = "3",
+        "The failed readings in a row after which `fallback-scale` applies.",
+        fallback_after => |text| value::count(text, 1);
     KNATIVE "enable-scale-to-zero" = "true",
         "`false` keeps one replica.",
         enable_scale_to_zero => |text| value::choice(text, &[("true", true), ("false", false)]);

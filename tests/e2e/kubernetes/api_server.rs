@@ -131,8 +131,14 @@ impl Store {
             }
             _ => self.merge(key, &body),
         };
-        Json(stored).into_response()
+        shown(stored, part)
     }
+}
+
+fn shown(object: Value, part: &str) -> Response {
+    let count = json!({"replicas": object["spec"]["replicas"]});
+    let scale = json!({"apiVersion": "autoscaling/v1", "kind": "Scale", "metadata": object["metadata"], "spec": count, "status": count});
+    Json(if part == "scale" { scale } else { object }).into_response()
 }
 
 /// A kubeconfig's server has its user's name as a path, so that writes can be told apart.
@@ -171,7 +177,7 @@ async fn serve(
     let key = format!("{plural}/{}/{name}", namespace.unwrap_or_default());
     if method == Method::GET {
         let object = server.get(&key);
-        return if object.is_null() { failure(404) } else { Json(object).into_response() };
+        return if object.is_null() { failure(404) } else { shown(object, part) };
     }
     let kind = fields.get("content-type").map_or("", |kind| kind.to_str().unwrap());
     server.with(|store| {

@@ -3,9 +3,11 @@
 mod api_server;
 mod controller;
 mod webhook;
+mod worker;
 
 use std::{
     net::{Ipv4Addr, SocketAddr},
+    path::PathBuf,
     process::Command,
 };
 
@@ -40,17 +42,21 @@ impl Scripted {
         Self { api, yard: Yard::default() }
     }
 
-    async fn autoscaler(&self, name: &str, link: SocketAddr) -> Autoscaler {
-        let (webhook, admin) = (free_address(), free_address());
-        let server = format!("http://{}/{name}", self.api.address);
+    fn kubeconfig(&self, user: &str) -> PathBuf {
+        let server = format!("http://{}/{user}", self.api.address);
         let kubeconfig = json!({
             "current-context": "it",
             "clusters": [{"name": "it", "cluster": {"server": server}}],
             "contexts": [{"name": "it", "context": {"cluster": "it", "namespace": "system"}}],
         });
+        self.yard.write(user, kubeconfig.to_string())
+    }
+
+    async fn autoscaler(&self, name: &str, link: SocketAddr) -> Autoscaler {
+        let (webhook, admin) = (free_address(), free_address());
         let mut command = Command::new(binary("autoscaler"));
         command.env_clear().env("POD_NAME", name);
-        command.env("KUBECONFIG", self.yard.write(name, kubeconfig.to_string()));
+        command.env("KUBECONFIG", self.kubeconfig(name));
         command.args(["--kubernetes", "--lease-duration=6s", "--sidecar-image=ours"]);
         command.args([
             format!("--link={link}"),

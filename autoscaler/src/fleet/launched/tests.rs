@@ -44,6 +44,7 @@ impl Rig {
         let goal = Goal {
             desired,
             cause: "",
+            is_staying: true,
             settings,
             load,
             next_route: 1,

@@ -52,6 +52,7 @@ impl Rig {
         self.pods.reconcile(&Goal {
             desired,
             cause: "",
+            is_staying: true,
             settings: &self.settings,
             load: &self.load,
             decision: self.decision.as_ref(),

@@ -3,11 +3,11 @@
 use std::{io, os::unix::process::ExitStatusExt, process::Stdio, sync::Arc, time::Duration};
 
 use rustix::process::{
-    Pid, Signal, WaitOptions, kill_process_group, test_kill_process_group, waitpgid,
+    Pid, Signal, WaitOptions, kill_process, kill_process_group, test_kill_process_group, waitpgid,
 };
 use tokio::{
     process::{Child, Command},
-    time::{sleep, timeout},
+    time::{Instant, sleep, timeout},
 };
 
 use super::keeper::Keeper;
@@ -57,6 +57,17 @@ impl Group {
                 return;
             }
         }
+    }
+
+    /// The same, but the others get SIGTERM only once the leader has ended. A worker's children
+    /// are running its jobs, and it is for the leader to wait for them.
+    pub(super) async fn stop_leader_first(mut self, grace: Duration) {
+        let started = Instant::now();
+        if self.leader.id().is_some() {
+            _ = kill_process(self.id, Signal::TERM);
+            _ = timeout(grace, self.leader.wait()).await;
+        }
+        self.stop(grace.saturating_sub(started.elapsed())).await;
     }
 
     async fn until_empty(&mut self) {

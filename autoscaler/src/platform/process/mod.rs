@@ -1,10 +1,11 @@
-//! Replicas as child processes, each behind a sidecar.
+//! Replicas as child processes, each behind a sidecar unless it is a worker.
 
 mod group;
 mod keeper;
 mod logs;
 mod ports;
 mod sidecar;
+mod worker;
 
 use std::{
     future::pending, io, net::SocketAddr, pin::pin, process::Stdio, sync::Arc, time::Duration,
@@ -62,20 +63,20 @@ impl Processes {
 impl Platform for Processes {
     fn launch(&mut self, order: Order) {
         while self.replicas.try_join_next().is_some() {}
-        self.replicas.spawn(live(self.shared.clone(), order));
+        match order.program.is_worker {
+            true => self.replicas.spawn(worker::live(self.shared.clone(), order)),
+            false => self.replicas.spawn(live(self.shared.clone(), order)),
+        };
     }
 }
 
 /// The whole life of one replica.
 async fn live(shared: Arc<Shared>, mut order: Order) {
     let (service, id) = (order.service.clone(), order.id.clone());
-    let report = async |progress| {
-        _ = shared.events.send(Event::Replica(service.clone(), id.clone(), progress)).await;
-    };
+    let report = async |progress| shared.report(&service, &id, progress).await;
     match Running::start(&shared, &order) {
         Err(error) => {
-            let (reason, detail) = ("the app could not be started".into(), Some(error.to_string()));
-            report(Progress::Failed(Failure { reason, detail })).await;
+            report(Progress::Failed(unstarted(&error))).await;
             _ = order.stop.await;
         }
         Ok(mut running) => {
@@ -110,6 +111,12 @@ async fn live(shared: Arc<Shared>, mut order: Order) {
     report(Progress::Gone).await;
 }
 
+impl Shared {
+    async fn report(&self, service: &Arc<str>, id: &Arc<str>, progress: Progress) {
+        _ = self.events.send(Event::Replica(service.clone(), id.clone(), progress)).await;
+    }
+}
+
 impl Running {
     fn start(shared: &Shared, order: &Order) -> io::Result<Self> {
         let ports = [Port::claim()?, Port::claim()?, Port::claim()?];
@@ -126,7 +133,7 @@ impl Running {
             &shared.keeper,
             &shared.client,
         )?;
-        let mut app = Group::spawn(command(&order.program, app.port())?, &shared.keeper)?;
+        let mut app = Group::spawn(command(&order.program, Some(app.port()))?, &shared.keeper)?;
         let logs = Logs::relay(&order.id, &mut app.leader);
         let endpoints = Endpoints { traffic, stats };
         Ok(Self { app, logs, sidecar: sidecar.fuse(), endpoints, ports })
@@ -151,14 +158,19 @@ impl Running {
     }
 }
 
-fn command(program: &Program, port: u16) -> io::Result<Command> {
-    let port = port.to_string();
-    let fill = |text: &String| text.replace("{port}", &port);
+fn unstarted(error: &io::Error) -> Failure {
+    Failure { reason: "the app could not be started".into(), detail: Some(error.to_string()) }
+}
+
+fn command(program: &Program, port: Option<u16>) -> io::Result<Command> {
+    let port = port.map(|port| port.to_string());
+    let fill =
+        |text: &String| port.as_ref().map_or(text.clone(), |port| text.replace("{port}", port));
     let mut command = Command::new(program.locate().map_err(io::Error::other)?);
     command
         .args(program.command.iter().skip(1).map(fill))
         .envs(program.env.iter().map(|(name, value)| (name, fill(value))))
-        .env("PORT", &port)
+        .envs(port.iter().map(|port| ("PORT", port)))
         .current_dir(&program.folder)
         .stdout(Stdio::piped())
         .stderr(Stdio::piped());
