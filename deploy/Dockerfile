@@ -3,7 +3,7 @@
 FROM rust:1.95-slim AS build
 WORKDIR /src
 COPY . .
-# Static, so that the images need no other file, and the preStop helper runs in any app's image.
+# Static, so that the images need no library, and the preStop helper runs in any app's image.
 RUN target="$(rustc --print host-tuple)" \
     && RUSTFLAGS="-C target-feature=+crt-static" cargo build --release --locked --target "$target" \
         -p tidegate-activator -p tidegate-autoscaler -p tidegate-queue-proxy \
@@ -11,16 +11,15 @@ RUN target="$(rustc --print host-tuple)" \
 
 FROM scratch AS base
 COPY LICENSE /LICENSE
+COPY --from=build /etc/ssl/certs/ca-certificates.crt /etc/ssl/certs/
 USER 65532:65532
 
 FROM base AS activator
 COPY --from=build /out/activator /activator
-COPY --from=build /etc/ssl/certs/ca-certificates.crt /etc/ssl/certs/
 ENTRYPOINT ["/activator"]
 
 FROM base AS autoscaler
 COPY --from=build /out/autoscaler /autoscaler
-COPY --from=build /etc/ssl/certs/ca-certificates.crt /etc/ssl/certs/
 ENTRYPOINT ["/autoscaler"]
 
 FROM base AS queue-proxy

@@ -38,6 +38,7 @@ spec:
             - --kubernetes
             - --link=[::]:9081
             - --webhook=[::]:9443
+            - --metrics=[::]:9090
             - --sidecar-image=$(SIDECAR_IMAGE)
           env:
             - name: POD_NAME
@@ -51,6 +52,7 @@ spec:
           ports:
             - {name: link, containerPort: 9081}
             - {name: webhook, containerPort: 9443}
+            - {name: metrics, containerPort: 9090}
           # The port answers once the cluster has been read and there is a certificate.
           startupProbe:
             httpGet: {scheme: HTTPS, port: webhook, path: /live}

@@ -17,6 +17,13 @@ spec:
         - podSelector:
             matchLabels:
               app.kubernetes.io/name: tidegate-activator
+    # Label the namespace that Prometheus runs in.
+    - ports:
+        - port: 9090
+      from:
+        - namespaceSelector:
+            matchLabels:
+              tidegate.dev/scraper: "true"
 ---
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy
@@ -37,3 +44,10 @@ spec:
         - podSelector:
             matchLabels:
               app.kubernetes.io/name: tidegate-activator
+    # Label the namespace that Prometheus runs in.
+    - ports:
+        - port: 9090
+      from:
+        - namespaceSelector:
+            matchLabels:
+              tidegate.dev/scraper: "true"

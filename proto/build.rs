@@ -2,9 +2,11 @@
 
 fn main() -> Result<(), Box<dyn std::error::Error>> {
     println!("cargo::rerun-if-changed=proto");
-    let files = protox::compile(["link.proto", "health.proto"], ["proto"])?;
+    let files = protox::compile(["link.proto", "health.proto", "trace.proto"], ["proto"])?;
     prost_build::Config::new()
         .type_attribute(".tidegate.ServiceName", "#[derive(PartialOrd, Ord)]")
+        .btree_map(["."])
+        .skip_debug([".tidegate.Outside"])
         .compile_fds(files)?;
     Ok(())
 }

@@ -3,6 +3,7 @@
 use std::{net::SocketAddr, path::PathBuf, time::Duration};
 
 use humantime::parse_duration;
+use tidegate_forward::trail::Tracing;
 use tidegate_proto::port::parse_address;
 use tracing::level_filters::LevelFilter;
 
@@ -10,7 +11,11 @@ use tracing::level_filters::LevelFilter;
 ///
 /// Services and their settings come from the autoscaler.
 #[derive(Debug, clap::Parser)]
-#[command(name = "activator", version)]
+#[command(
+    name = "activator",
+    version,
+    after_help = "Example:\n  activator --listen :8080 --autoscaler 127.0.0.1:9081 --admin 9090"
+)]
 pub struct Flags {
     /// Where to take requests; services with a port of their own get it on the same IP address
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:8080", value_parser = parse_address)]
@@ -27,7 +32,7 @@ pub struct Flags {
     /// Where other activators can pass requests, so that each limited service has one queue
     #[arg(long, value_name = "ADDR", value_parser = reachable_address)]
     pub(crate) peer_listen: Option<SocketAddr>,
-    /// Where to answer /ready and /live
+    /// Where to answer /ready, /live and /metrics
     #[arg(long, value_name = "ADDR", value_parser = parse_address)]
     pub(crate) admin: Option<SocketAddr>,
     /// A name that no other activator has [default: the host's name and --listen]
@@ -39,6 +44,11 @@ pub struct Flags {
     /// How long requests may take to finish after SIGTERM; 0 is no limit
     #[arg(long, value_name = "DURATION", default_value = "1h", value_parser = parse_duration)]
     pub(crate) drain_timeout: Duration,
+    /// Write one line per request to stdout
+    #[arg(long)]
+    pub(crate) access_log: bool,
+    #[command(flatten)]
+    pub(crate) tracing: Tracing,
     /// off, error, warn, info or debug
     #[arg(long, value_name = "LEVEL", default_value = "info")]
     pub(crate) log_level: LevelFilter,

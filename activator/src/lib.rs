@@ -2,6 +2,7 @@
 //!
 //! It knows no platform: routes come from the autoscaler, over the link that takes its reports.
 
+mod courtesy;
 mod departure;
 mod flags;
 mod link;
@@ -13,6 +14,7 @@ mod reports;
 mod routes;
 mod service;
 mod shortcut;
+mod split;
 
 use std::{
     io,
@@ -23,7 +25,12 @@ use std::{
 
 use http::{HeaderName, StatusCode};
 use parking_lot::RwLock;
-use tidegate_forward::{Error, Handler, Request, Response, text};
+use tidegate_forward::{
+    Error, Handler, Request, Response,
+    metrics::{Hop, Page},
+    text,
+    trail::Trail,
+};
 use tidegate_proto::{header, link::ServiceName};
 use tokio::{
     io::{AsyncRead, AsyncWrite},
@@ -35,7 +42,7 @@ use self::{
     departure::Departure,
     link::{Introduction, Links},
     reports::Reports,
-    routes::Table,
+    routes::{Destination, Table},
     service::Service,
 };
 pub use self::{flags::Flags, program::run, shortcut::Shortcut};
@@ -60,6 +67,8 @@ pub struct Activator {
     departure: Departure,
     table: RwLock<Table>,
     reports: Arc<Reports>,
+    /// Counts the requests that were for no service.
+    strays: Hop,
     /// Cancelled once the first routes have come.
     starting: CancellationToken,
 }
@@ -76,6 +85,7 @@ impl Activator {
             departure: Departure::default(),
             table: RwLock::default(),
             reports: Arc::default(),
+            strays: Hop::default(),
             starting: CancellationToken::new(),
         })
     }
@@ -103,10 +113,20 @@ impl Activator {
         self.table.read().update_all(|replicas| replicas.is_closed = true);
     }
 
+    /// Adds its metrics to a scrape.
+    pub fn describe(&self, page: &mut Page) {
+        let (services, splits) = self.table.read().all();
+        services.iter().for_each(|service| service.describe(page));
+        splits.iter().for_each(|split| split.describe(page));
+        self.strays.describe("tidegate_activator", &[("service", "")], page);
+        let help = "Autoscalers that this activator has routes from. With none, nothing wakes.";
+        page.gauge("tidegate_activator_links", help, &[], self.links.count() as u32);
+    }
+
     /// Serves a request that has come from outside.
     async fn forward(
         &self,
-        service: &Arc<Service>,
+        destination: &Destination,
         request: &mut Request,
     ) -> Result<Response, Error> {
         self.departure.note_arrival();
@@ -114,7 +134,18 @@ impl Activator {
             INTERNAL.iter().for_each(|name| drop(request.headers_mut().remove(*name)));
         }
         request.append_forwarded_for();
+        match destination {
+            Destination::Service(service) => self.serve(service, request).await,
+            Destination::Split(split) => Box::pin(split.forward(self, request)).await,
+        }
+    }
 
+    /// Serves a request here, or has the service's owner do so.
+    async fn serve(
+        &self,
+        service: &Arc<Service>,
+        request: &mut Request,
+    ) -> Result<Response, Error> {
         let owner = self.table.read().peers.owner(service, self.departure.farewell.has_begun());
         if let Some(owner) = owner
             && let Some(outcome) = Box::pin(owner.pass(service, request)).await
@@ -124,15 +155,16 @@ impl Activator {
         service.forward(request).await
     }
 
-    async fn find(&self, request: &mut Request) -> Result<Arc<Service>, Error> {
+    async fn find(&self, request: &mut Request) -> Result<Destination, Error> {
         // Without namespaces there is no ingress of Knative's either, only callers who pose as one.
         let name = named_service(request).filter(|name| !name.namespace.is_empty());
         let look_up = |host: &str| {
             let table = self.table.read();
-            name.as_ref().and_then(|name| table.named(name)).or_else(|| table.find(host))
+            let named = name.as_ref().and_then(|name| table.named(name));
+            named.map(Destination::Service).or_else(|| table.find(host))
         };
-        if let Some(service) = look_up(request.host()) {
-            return Ok(service);
+        if let Some(destination) = look_up(request.host()) {
+            return Ok(destination);
         }
         let routed = Box::pin(timeout(ROUTES_WAIT, self.starting.cancelled())).await;
         routed.map_err(|_| Error::Unavailable("the autoscaler has sent no routes yet".into()))?;
@@ -150,11 +182,18 @@ impl Activator {
 
 impl Handler for Activator {
     async fn handle(&self, mut request: Request) -> Response {
+        let mut trail = Trail::begin(&mut request);
         let outcome = match self.find(&mut request).await {
-            Ok(service) => self.forward(&service, &mut request).await,
-            Err(error) => Err(error),
+            Ok(destination) => {
+                trail.name(&destination);
+                self.forward(&destination, &mut request).await
+            }
+            Err(error) => {
+                self.strays.count(&Err(error.clone()));
+                Err(error)
+            }
         };
-        outcome.unwrap_or_else(|error| refusal(&request, &error))
+        conclude(trail, &request, outcome)
     }
 }
 
@@ -170,7 +209,11 @@ fn named_service(request: &Request) -> Option<ServiceName> {
     Some(ServiceName { namespace: field(&header::NAMESPACE)?, name: field(&header::REVISION)? })
 }
 
-fn refusal(request: &Request, error: &Error) -> Response {
-    tracing::debug!("{} {}{}: {error}", request.method(), request.host(), request.path());
-    error.reply_to(request)
+fn conclude(trail: Trail, request: &Request, outcome: Result<Response, Error>) -> Response {
+    let mut response = outcome.unwrap_or_else(|error| {
+        tracing::debug!("{} {}{}: {error}", request.method(), request.host(), request.path());
+        error.reply_to(request)
+    });
+    trail.end_with(request, &mut response);
+    response
 }

@@ -11,7 +11,7 @@ use std::{
 
 use bytes::Bytes;
 use http::HeaderValue;
-use tidegate_forward::{Error, Handler, Request, Response, Timeouts, Upstream};
+use tidegate_forward::{Error, Handler, Request, Response, Timeouts, Upstream, trail::Trail};
 use tidegate_proto::{
     header,
     link::{self, ServiceName},
@@ -20,7 +20,7 @@ use tokio::time::{Instant, sleep, timeout};
 use tokio_util::task::AbortOnDropHandle;
 use tracing::debug;
 
-use crate::{Activator, named_service, refusal, service::Service};
+use crate::{Activator, conclude, named_service, service::Service};
 
 /// Finds a peer that is draining or frozen, also while the autoscaler is away.
 const PROBE_PERIOD: Duration = Duration::from_millis(500);
@@ -35,6 +35,7 @@ pub(crate) struct Peers {
 
 pub(crate) struct Peer {
     seed: u64,
+    address: SocketAddr,
     port: Upstream,
     is_ready: AtomicBool,
 }
@@ -51,12 +52,11 @@ impl Peers {
         }
         for link::Peer { name, address } in listed.iter().filter(|peer| peer.name != own_name) {
             let (Ok(address), seed) = (address.parse::<SocketAddr>(), hash(name)) else { continue };
-            let is_same = |(peer, _): &mut (Arc<Peer>, _)| {
-                peer.seed == seed && peer.port.address() == address
-            };
+            let is_same =
+                |(peer, _): &mut (Arc<Peer>, _)| peer.seed == seed && peer.address == address;
             self.others.push(known.extract_if(.., is_same).next().unwrap_or_else(|| {
                 let (port, is_ready) = (Upstream::sidecar(address), AtomicBool::new(false));
-                let peer = Arc::new(Peer { seed, port, is_ready });
+                let peer = Arc::new(Peer { seed, address, port, is_ready });
                 (peer.clone(), AbortOnDropHandle::new(tokio::spawn(peer.keep_probing())))
             }));
         }
@@ -107,7 +107,7 @@ impl Peer {
             let is_ready = matches!(reply, Ok(Ok(reply)) if reply.status().is_success());
             if self.is_ready.swap(is_ready, Relaxed) != is_ready {
                 let state = if is_ready { "ready" } else { "not ready" };
-                debug!("the peer at {} is {state}", self.port.address());
+                debug!("the peer at {} is {state}", self.address);
             }
             sleep(PROBE_PERIOD).await;
         }
@@ -120,12 +120,14 @@ impl Handler for PeerPort {
         self.0.departure.note_arrival();
         request.headers_mut().remove(&header::NAMESPACE);
         request.headers_mut().remove(&header::REVISION);
+        let mut trail = Trail::begin(&mut request);
+        trail.name(&name);
         let service = self.0.table.read().named(&name);
         let outcome = match service {
             Some(service) => service.forward(&mut request).await,
             None => Err(Error::UnknownHost),
         };
-        outcome.unwrap_or_else(|error| refusal(&request, &error))
+        conclude(trail, &request, outcome)
     }
 }
 

@@ -8,7 +8,7 @@ use std::{
 };
 
 use parking_lot::Mutex;
-use tidegate_forward::{Error, Farewell, Handler, Listener, Request, Response};
+use tidegate_forward::{Error, Farewell, Handler, Listener, Request, Response, trail::Trail};
 use tokio::time::sleep;
 use tokio_util::{
     sync::{CancellationToken, DropGuard},
@@ -16,7 +16,7 @@ use tokio_util::{
 };
 use tracing::warn;
 
-use crate::{Activator, refusal, service::Service};
+use crate::{Activator, conclude, routes::Destination, service::Service};
 
 /// How long a port stays open once its service has given it up, for balancers that lag.
 const LINGER: Duration = Duration::from_secs(10);
@@ -37,7 +37,7 @@ pub(crate) type Opened = DropGuard;
 
 struct ServicePort {
     activator: Weak<Activator>,
-    service: Arc<Service>,
+    service: Destination,
 }
 
 impl Ports {
@@ -69,6 +69,7 @@ impl Ports {
             warn!("{}: {error}; trying again", service.name);
         }
 
+        let service = Destination::Service(service);
         let handler = Arc::new(ServicePort { activator: self.activator.clone(), service });
         let (departure, farewell) = (self.farewell.clone(), Farewell::default());
         let opened = given_up.clone().drop_guard();
@@ -104,10 +105,12 @@ impl Ports {
 
 impl Handler for ServicePort {
     async fn handle(&self, mut request: Request) -> Response {
+        let mut trail = Trail::begin(&mut request);
+        trail.name(&self.service);
         let outcome = match self.activator.upgrade() {
             Some(activator) => activator.forward(&self.service, &mut request).await,
             None => Err(Error::Unavailable("shutting down".into())),
         };
-        outcome.unwrap_or_else(|error| refusal(&request, &error))
+        conclude(trail, &request, outcome)
     }
 }

@@ -5,7 +5,9 @@ use std::{io, sync::Arc};
 use anyhow::bail;
 use futures_util::FutureExt;
 use http::StatusCode;
-use tidegate_forward::{Handler, Listener, Request, Response, logs, runtime::StopSignals, text};
+use tidegate_forward::{
+    Handler, Listener, Request, Response, logs, metrics::Page, runtime::StopSignals, text, trail,
+};
 use tokio::{net::TcpStream, time::sleep};
 use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
 use tracing::{info, warn};
@@ -30,6 +32,10 @@ pub async fn run(flags: Flags) -> anyhow::Result<()> {
         let host = rustix::system::uname().nodename().to_string_lossy().into_owned();
         format!("{}/{}", host.escape_default(), shared.address())
     });
+    trail::start_tracing(&flags.tracing, "tidegate-activator", &name)?;
+    if flags.access_log {
+        trail::start_access_log();
+    }
     let peer_address = for_peers.as_ref().map(Listener::address);
     let introduction = Introduction { name, peer_address, token_file: flags.link_token_file };
     let activator = Activator::introduced_as(introduction);
@@ -40,7 +46,7 @@ pub async fn run(flags: Flags) -> anyhow::Result<()> {
         ports.serve(listener, Arc::new(PeerPort(activator.clone())));
     }
     let _admin = admin.map(|listener| {
-        let serving = listener.serve(Arc::new(Health(activator.clone())), CancellationToken::new());
+        let serving = listener.serve(Arc::new(Admin(activator.clone())), CancellationToken::new());
         AbortOnDropHandle::new(tokio::spawn(serving))
     });
 
@@ -64,6 +70,7 @@ pub async fn run(flags: Flags) -> anyhow::Result<()> {
         () = signals.next() => bail!("stopped by a second signal, without draining"),
     }
     unlink.cancel();
+    trail::flush().await;
     Ok(links.await?)
 }
 
@@ -73,13 +80,18 @@ pub(crate) async fn connect(address: impl tokio::net::ToSocketAddrs) -> io::Resu
 }
 
 /// An activator is live and ready without an autoscaler, once it has had routes.
-struct Health(Arc<Activator>);
+struct Admin(Arc<Activator>);
 
-impl Handler for Health {
+impl Handler for Admin {
     async fn handle(&self, request: Request) -> Response {
         match request.path() {
             "/live" => text(StatusCode::OK, "live\n"),
             "/ready" => self.0.readiness(),
+            "/metrics" => {
+                let mut page = Page::default();
+                self.0.describe(&mut page);
+                page.into_reply()
+            }
             _ => text(StatusCode::NOT_FOUND, "not found\n"),
         }
     }

@@ -7,11 +7,12 @@ use std::{
         Arc,
         atomic::{AtomicU32, AtomicUsize, Ordering::Relaxed},
     },
-    time::Duration,
 };
 
 use http::HeaderValue;
-use tidegate_forward::{Error, Request, Response, Slots, Timeouts, Upstream, limits};
+use tidegate_forward::{
+    Error, Request, Response, Slots, Timeouts, Upstream, limits, metrics::Timing,
+};
 use tidegate_proto::{
     header,
     link::{Balancing, ReplicaUsage, Route, Usage},
@@ -19,7 +20,10 @@ use tidegate_proto::{
 use tokio::time::Instant;
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::shortcut::{Shortcut, Shortcuts};
+use crate::{
+    courtesy::Courtesy,
+    shortcut::{Shortcut, Shortcuts},
+};
 
 /// A service's route, and what is in flight on it.
 #[derive(Default)]
@@ -29,7 +33,7 @@ pub(crate) struct Replicas {
     /// The members that take requests.
     usable: Vec<Arc<Replica>>,
     next_in_turn: usize,
-    in_flight: u32,
+    pub(crate) in_flight: u32,
     pub(crate) limit: u32,
     balancing: Balancing,
     queue_depth: usize,
@@ -38,11 +42,18 @@ pub(crate) struct Replicas {
     pub(crate) is_closed: bool,
     version: u64,
     pub(crate) timeouts: Timeouts,
+    pub(crate) courtesy: Option<Arc<Courtesy>>,
+    /// Since when some replica has been usable.
+    pub(crate) warm_since: Option<Instant>,
+    /// When a request was held at zero, until a replica is usable.
+    pub(crate) woken: Option<Instant>,
+    pub(crate) cold_starts: Timing,
     room: Arc<Room>,
 }
 
 pub(crate) struct Replica {
     id: String,
+    pub(crate) address: SocketAddr,
     pub(crate) sidecar: Upstream,
     shortcut: Option<Arc<dyn Shortcut>>,
     /// Changed only under the queue's lock.
@@ -79,7 +90,7 @@ impl Replicas {
         shortcuts: &Shortcuts,
         probe: impl Fn(&Arc<Replica>) -> Prober,
     ) {
-        let key = |member: &Member| (member.replica.id.clone(), member.replica.sidecar.address());
+        let key = |member: &Member| (member.replica.id.clone(), member.replica.address);
         let mut known: HashMap<_, _> = self.members.drain(..).map(|it| (key(&it), it)).collect();
         for listed in &route.replicas {
             let Ok(address) = listed.address.parse::<SocketAddr>() else {
@@ -89,7 +100,7 @@ impl Replicas {
             let member = known.remove(&(listed.id.clone(), address)).unwrap_or_else(|| {
                 let (id, sidecar) = (listed.id.clone(), Upstream::sidecar(address));
                 let (shortcut, in_flight) = (shortcuts.to(address), AtomicU32::new(0));
-                let replica = Arc::new(Replica { id, sidecar, shortcut, in_flight });
+                let replica = Arc::new(Replica { id, address, sidecar, shortcut, in_flight });
                 Member { prober: Some(probe(&replica)), replica, draining: false }
             });
             self.members.push(Member { draining: listed.draining, ..member });
@@ -104,13 +115,9 @@ impl Replicas {
         self.queue_depth = route.queue_depth as usize;
         self.failure = (!route.failure.is_empty()).then(|| route.failure.as_str().into());
         self.version = route.version;
-        let timeouts = route.timeouts.unwrap_or_default();
-        self.timeouts = Timeouts {
-            queue: Duration::from_millis(timeouts.queue),
-            response_start: Duration::from_millis(timeouts.response_start),
-            idle: Duration::from_millis(timeouts.idle),
-            request: Duration::from_millis(timeouts.request),
-        };
+        self.timeouts = route.timeouts.unwrap_or_default().into();
+        self.courtesy = Courtesy::of(route).map(Arc::new);
+        self.woken.take_if(|_| self.failure.is_some());
         self.list_usable();
     }
 
@@ -160,6 +167,11 @@ impl Replicas {
     fn list_usable(&mut self) {
         let usable = self.members.iter().filter(|it| !it.draining && it.prober.is_none());
         self.usable = usable.map(|member| member.replica.clone()).collect();
+        let is_warm = !self.usable.is_empty();
+        self.warm_since = is_warm.then(|| self.warm_since.unwrap_or_else(Instant::now));
+        if let Some(woken) = self.woken.take_if(|_| is_warm) {
+            self.cold_starts.observe(woken.elapsed());
+        }
     }
 
     /// Where the search for a free slot starts.

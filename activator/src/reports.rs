@@ -92,8 +92,10 @@ impl Reports {
 
 /// Also returns whether the autoscaler is waiting for word on some replica.
 fn message(service: &Service, stat: Option<Stat>) -> (WireStatMessage, bool) {
-    let (usage, is_in_flux) =
+    let (mut usage, is_in_flux) =
         service.queue.inspect(|replicas, queued| (replicas.usage(queued), replicas.is_in_flux()));
+    // Ignored requests keep their replica from being stopped, but not the service from going to zero.
+    usage.in_flight = usage.in_flight.min(service.meter.in_flight());
     let (namespace, name) = (service.name.namespace.clone(), service.name.name.clone());
     (WireStatMessage { namespace, name, stat, usage: Some(usage) }, is_in_flux)
 }

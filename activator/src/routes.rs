@@ -1,12 +1,13 @@
-//! From a host to a service.
+//! From a host to a service or a split.
 
 use std::{
     borrow::Cow,
     collections::{HashMap, HashSet},
+    fmt, mem,
     sync::Arc,
 };
 
-use tidegate_proto::link::{Route, Routes, ServiceName};
+use tidegate_proto::link::{self, BackendReport, Route, Routes, ServiceName};
 
 use crate::{
     peers::Peers,
@@ -15,17 +16,25 @@ use crate::{
     reports::Reports,
     service::Service,
     shortcut::Shortcuts,
+    split::Split,
 };
 
 #[derive(Default)]
 pub(crate) struct Table {
     services: HashMap<ServiceName, Entry>,
-    hosts: HashMap<String, Arc<Service>>,
+    splits: HashMap<String, Arc<Split>>,
+    hosts: HashMap<String, Destination>,
     room: Arc<Room>,
     pub(crate) shortcuts: Shortcuts,
     pub(crate) peers: Peers,
     /// Without it, services get no ports of their own.
     pub(crate) ports: Option<Arc<Ports>>,
+}
+
+#[derive(Clone)]
+pub(crate) enum Destination {
+    Service(Arc<Service>),
+    Split(Arc<Split>),
 }
 
 struct Entry {
@@ -36,7 +45,7 @@ struct Entry {
 
 impl Table {
     /// The exact name wins, and then the longest wildcard.
-    pub(crate) fn find(&self, authority: &str) -> Option<Arc<Service>> {
+    pub(crate) fn find(&self, authority: &str) -> Option<Destination> {
         if let (1, Some(only)) = (self.hosts.len(), self.hosts.get("*")) {
             return Some(only.clone());
         }
@@ -50,12 +59,25 @@ impl Table {
         self.services.get(name).map(|entry| entry.service.clone())
     }
 
+    /// Copies, so that a scrape does not hold up a change of routes, and with it every request.
+    pub(crate) fn all(&self) -> (Vec<Arc<Service>>, Vec<Arc<Split>>) {
+        let services = self.services.values().map(|entry| entry.service.clone());
+        (services.collect(), self.splits.values().cloned().collect())
+    }
+
+    pub(crate) fn take_backend_reports(&self) -> Vec<BackendReport> {
+        self.splits.values().flat_map(|split| split.take_reports()).collect()
+    }
+
     pub(crate) fn update_all(&self, change: impl Fn(&mut Replicas)) {
         self.services.values().for_each(|entry| entry.service.queue.update(&change));
     }
 
     pub(crate) fn apply(&mut self, update: Routes, reports: &Arc<Reports>) {
-        let Routes { complete, routes, mut removed, .. } = update;
+        let Routes { complete, routes, mut removed, splits, .. } = update;
+        if splits.is_some() || complete {
+            self.replace_splits(&splits.unwrap_or_default().splits);
+        }
         if complete {
             let kept: HashSet<_> =
                 routes.iter().filter_map(|route| route.service.as_ref()).collect();
@@ -85,17 +107,38 @@ impl Table {
             service.apply(&route, &self.shortcuts);
             if *hosts != route.hosts {
                 release(&mut self.hosts, service, hosts);
-                self.hosts.extend(route.hosts.iter().map(|host| (host.clone(), service.clone())));
+                let owner = Destination::Service(service.clone());
+                self.hosts.extend(route.hosts.iter().map(|host| (host.clone(), owner.clone())));
                 *hosts = route.hosts;
             }
         }
     }
+
+    fn replace_splits(&mut self, splits: &[link::Split]) {
+        let earlier = mem::take(&mut self.splits);
+        self.hosts.retain(|_, owner| matches!(owner, Destination::Service(_)));
+        for listed in splits {
+            let split = Arc::new(Split::new(listed, earlier.get(&listed.name).map(|it| &**it)));
+            let owner = Destination::Split(split.clone());
+            self.hosts.extend(listed.hosts.iter().map(|host| (host.clone(), owner.clone())));
+            self.splits.insert(listed.name.clone(), split);
+        }
+    }
 }
 
-/// Frees those of a service's hosts that no other service has taken over.
-fn release(owners: &mut HashMap<String, Arc<Service>>, service: &Arc<Service>, hosts: &[String]) {
+impl fmt::Display for Destination {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Service(service) => service.name.fmt(f),
+            Self::Split(split) => split.name.fmt(f),
+        }
+    }
+}
+
+/// Frees those of a service's hosts that nothing else has taken over.
+fn release(owners: &mut HashMap<String, Destination>, service: &Arc<Service>, hosts: &[String]) {
     for host in hosts {
-        if owners.get(host).is_some_and(|owner| Arc::ptr_eq(owner, service)) {
+        if matches!(owners.get(host), Some(Destination::Service(it)) if Arc::ptr_eq(it, service)) {
             owners.remove(host);
         }
     }
@@ -131,7 +174,7 @@ mod tests {
     }
 
     fn found(table: &Table, host: &str) -> String {
-        table.find(host).map(|service| service.name.to_string()).unwrap_or_default()
+        table.find(host).map(|found| found.to_string()).unwrap_or_default()
     }
 
     #[test]

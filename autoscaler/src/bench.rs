@@ -3,12 +3,12 @@
 use std::{sync::Arc, time::Duration};
 
 use tidegate_policy::Settings;
-use tidegate_proto::link::{Peer, Stat, Usage, WireStatMessage};
+use tidegate_proto::link::{Peer, Stat, Usage, WireStatMessage, WireStatMessages};
 use tokio::{sync::mpsc, time::Instant};
 
 use crate::{
     clock::Time,
-    config::{Runs, Spec},
+    config::{Config, Runs, Spec},
     control::{Control, Event},
     platform::{Progress, memory::Memory},
     scrape::Scraped,
@@ -25,9 +25,9 @@ pub fn ticks(services: usize, loaded: usize, seconds: i64, then: impl FnOnce()) 
     let spec =
         |number| Spec::new(vec![name(number)], Runs::Program(Arc::default()), settings.clone());
     let platform = Memory::default();
-    let specs = (0..services).map(|number| (name(number).into(), spec(number))).collect();
+    let services = (0..services).map(|number| (name(number).into(), spec(number))).collect();
     let mut control = Control::new(
-        specs,
+        Config { services, ..Config::empty() },
         Box::new(platform.clone()),
         Arc::default(),
         Default::default(),
@@ -55,7 +55,9 @@ pub fn ticks(services: usize, loaded: usize, seconds: i64, then: impl FnOnce()) 
                 ..Default::default()
             }
         };
-        let mut events = vec![Event::Reports(0, (0..loaded).map(report).collect())];
+        let messages = (0..loaded).map(report).collect();
+        let mut events =
+            vec![Event::Reports(0, WireStatMessages { messages, ..Default::default() })];
         let progress = |order: &crate::platform::Order, progress| {
             Event::Replica(order.service.clone(), order.id.clone(), progress)
         };

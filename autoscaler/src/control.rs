@@ -7,23 +7,25 @@ use std::{
 };
 
 use bytes::Bytes;
-use tidegate_policy::nearest;
 use tidegate_proto::{
-    link::{Peer, Routes, ServiceName, Standing, WireStatMessage},
-    status::Status,
+    link::{Peer, Routes, ServiceName, Standing, WireStatMessage, WireStatMessages},
+    status::{SplitStatus, Status},
 };
 use tokio::sync::{mpsc, oneshot};
 use tracing::{error, info, warn};
 
 use crate::{
     activators::{Activators, LinkId, Roll},
+    admin::{Caller, Refused},
     clock::Time,
     config::{Config, ConfigError, Spec},
     fleet::Fleet,
     history::Explanation,
     platform::{Platform, Progress, workload::Bulletin},
+    recent::Chart,
     scrape::{Round, Scraped},
     service::{Fate, Rises, Service},
+    splits::{Order, Splits},
     state::Memory,
 };
 
@@ -33,7 +35,7 @@ pub(crate) enum Event {
         link: LinkId,
         said_goodbye: bool,
     },
-    Reports(LinkId, Vec<WireStatMessage>),
+    Reports(LinkId, WireStatMessages),
     /// From a service's replica, by name.
     Replica(Arc<str>, Arc<str>, Progress),
     Scraped(Arc<str>, Scraped),
@@ -44,9 +46,12 @@ pub(crate) enum Event {
     Standby(bool),
     Reloaded(Result<Box<Config>, ConfigError>),
     Status(oneshot::Sender<Status>),
-    /// An error is for a name that is unknown.
-    Explain(String, oneshot::Sender<Result<Explanation, String>>),
+    Explain(String, Reply<Explanation>),
+    Chart(String, Reply<Chart>),
+    Split(String, Caller, Order, Reply<SplitStatus>),
 }
+
+pub(crate) type Reply<T> = oneshot::Sender<Result<T, Refused>>;
 
 pub(crate) struct Control {
     services: BTreeMap<Arc<str>, Service>,
@@ -54,6 +59,7 @@ pub(crate) struct Control {
     awake: BTreeSet<Arc<str>>,
     /// The services that something has happened to since they were last reconciled.
     touched: BTreeSet<Arc<str>>,
+    splits: Splits,
     activators: Activators,
     platform: Box<dyn Platform>,
     bulletin: Arc<Bulletin>,
@@ -68,7 +74,7 @@ pub(crate) struct Control {
 
 impl Control {
     pub(crate) fn new(
-        specs: BTreeMap<Arc<str>, Spec>,
+        config: Config,
         platform: Box<dyn Platform>,
         bulletin: Arc<Bulletin>,
         memory: Memory,
@@ -78,6 +84,7 @@ impl Control {
             services: BTreeMap::new(),
             awake: BTreeSet::new(),
             touched: BTreeSet::new(),
+            splits: Splits::default(),
             activators: Activators::default(),
             platform,
             bulletin,
@@ -88,7 +95,7 @@ impl Control {
             config_error: None,
             is_stopping: false,
         };
-        control.configure(specs);
+        control.configure(config);
         control.settle();
         control
     }
@@ -105,8 +112,9 @@ impl Control {
                 self.announce(self.standing.standby, None);
                 self.services.values_mut().for_each(|service| service.load.forget(link));
             }
-            Event::Reports(link, reports) => {
-                reports.into_iter().for_each(|it| self.on_report(link, it));
+            Event::Reports(link, WireStatMessages { messages, backends }) => {
+                messages.into_iter().for_each(|it| self.on_report(link, it));
+                backends.into_iter().for_each(|it| self.splits.on_report(it, self.time));
             }
             Event::Replica(name, id, progress) => {
                 if let Some(service) = self.services.get_mut(&name) {
@@ -142,16 +150,23 @@ impl Control {
                 info!("reloaded the file");
                 config.warnings.iter().for_each(|warning| warn!("{warning}"));
                 self.config_error = None;
-                self.configure(config.services);
+                self.configure(*config);
             }
             Event::Reloaded(Err(refusal)) => self.refuse_file(refusal.to_string()),
             Event::Status(reply) => {
                 let mut status = Status::default();
                 status.services = self.services.values().map(Service::status).collect();
+                status.splits = self.splits.status();
                 status.config_error = self.config_error.clone();
                 _ = reply.send(status);
             }
             Event::Explain(name, reply) => _ = reply.send(self.explain(name)),
+            Event::Chart(name, reply) => {
+                _ = reply.send(self.service(&name).map(|it| it.chart(self.time.now)));
+            }
+            Event::Split(name, caller, order, reply) => {
+                _ = reply.send(self.splits.obey(&name, &caller, order, self.time));
+            }
         }
     }
 
@@ -173,8 +188,12 @@ impl Control {
                 scrape(name.clone(), round);
             }
         }
+        self.splits.tick(before, time);
         self.touched.append(&mut mem::take(&mut self.awake));
         self.settle();
+        if now / 60 > before / 60 {
+            self.services.values_mut().for_each(|service| service.recent.expire(now));
+        }
         if !self.is_stopping && self.memory.is_save_due(now, !self.awake.is_empty()) {
             self.save();
         }
@@ -182,13 +201,15 @@ impl Control {
 
     /// Acts on what has happened, and sends the routes that have changed.
     pub(crate) fn settle(&mut self) {
-        let mut update = Routes::default();
+        let mut update =
+            Routes { splits: self.splits.publish(&mut self.memory), ..Routes::default() };
         for name in mem::take(&mut self.touched) {
             let Some(service) = self.services.get_mut(&name) else { continue };
             self.memory.has_news |= service.publish(&mut self.memory.history, &mut self.rises);
             if service.reconcile(&self.activators, &mut *self.platform) {
                 update.routes.push(service.route.clone());
             }
+            service.sample(self.time.now);
             if let Fleet::Pods(pods) = &mut service.fleet
                 && let Some(plan) = pods.take_plan()
             {
@@ -241,31 +262,25 @@ impl Control {
 
     fn save(&mut self) {
         let staying = self.services.iter().filter(|(_, service)| service.fate == Fate::Staying);
-        self.memory
-            .save(self.time.now, staying.map(|(name, service)| (name.clone(), service.to_store())));
+        let services = staying.map(|(name, service)| (name.clone(), service.to_store()));
+        self.memory.save(self.time.now, services, self.splits.to_store());
     }
 
-    fn explain(&self, name: String) -> Result<Explanation, String> {
-        let Some(service) = self.services.get(&*name) else {
-            let names = || self.services.keys().map(|name| &**name);
-            let in_namespace = names().find(|it| it.rsplit('/').next() == Some(&name));
-            let advice = in_namespace
-                .or_else(|| nearest(&name, names()))
-                .map(|it| format!("; the nearest is `{it}`"));
-            return Err(format!(
-                "there is no service `{}`{}",
-                name.escape_debug(),
-                advice.unwrap_or_default()
-            ));
+    fn service(&self, name: &str) -> Result<&Service, Refused> {
+        let names = self.services.keys().map(|name| &**name).chain(self.splits.names());
+        self.services.get(name).ok_or_else(|| Refused::unknown("service", name, names))
+    }
+
+    fn explain(&self, name: String) -> Result<Explanation, Refused> {
+        let faults = match self.splits.names().any(|split| split == name) {
+            true => Vec::new(),
+            false => self.service(&name)?.faults().collect(),
         };
-        Ok(Explanation {
-            decisions: self.memory.history.of(&name),
-            faults: service.faults().collect(),
-            service: name,
-        })
+        Ok(Explanation { decisions: self.memory.history.of(&name), faults, service: name })
     }
 
-    fn configure(&mut self, specs: BTreeMap<Arc<str>, Spec>) {
+    fn configure(&mut self, Config { services: specs, splits, admin_token, .. }: Config) {
+        self.splits.configure(splits, admin_token, &mut self.memory, self.time);
         for (name, service) in &mut self.services {
             if !specs.contains_key(name) && service.fate == Fate::Staying {
                 service.remove();
@@ -298,6 +313,7 @@ impl Control {
             self.activators.send(&update, |link| Some(link) != newcomer);
         }
         if newcomer.is_some() {
+            update.splits = Some(self.splits.routes());
             update.routes = self.services.values().map(|service| service.route.clone()).collect();
             self.activators
                 .send(&Routes { complete: true, ..update }, |link| Some(link) == newcomer);

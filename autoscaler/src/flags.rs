@@ -11,7 +11,11 @@ use crate::SIDECAR_IMAGE;
 /// Scales the services of a file as processes on this machine, or the workloads of a Kubernetes
 /// cluster, and sends activators their routes.
 #[derive(Debug, clap::Parser)]
-#[command(name = "autoscaler", version)]
+#[command(
+    name = "autoscaler",
+    version,
+    after_help = "Examples:\n  autoscaler tidegate.yaml --link 127.0.0.1:9081\n  autoscaler --kubernetes"
+)]
 pub struct Flags {
     /// The services, in the format of `tidegate up`; it is read again when it changes
     #[arg(required_unless_present = "kubernetes", conflicts_with = "OnKubernetes")]
@@ -25,6 +29,12 @@ pub struct Flags {
     /// The sidecar program [default: queue-proxy, beside this program or on PATH]
     #[arg(long, value_name = "PATH", conflicts_with = "kubernetes")]
     pub(crate) queue_proxy: Option<PathBuf>,
+    /// A flag for each sidecar, such as --sidecar-flag=--request-log; it can be repeated
+    #[arg(long, value_name = "FLAG", allow_hyphen_values = true)]
+    pub(crate) sidecar_flag: Vec<String>,
+    /// A port for /metrics alone; the admin port has it too
+    #[arg(long, value_name = "ADDR", value_parser = parse_address)]
+    pub(crate) metrics: Option<SocketAddr>,
     /// off, error, warn, info or debug
     #[arg(long, value_name = "LEVEL", default_value = "info")]
     pub(crate) log_level: LevelFilter,

@@ -7,7 +7,6 @@ use std::{
 
 use serde::Serialize;
 use serde_json::value::{RawValue, to_raw_value};
-use tidegate_policy::record::Record;
 use tracing::info;
 
 /// For each service.
@@ -40,9 +39,12 @@ struct Named<'a, T> {
 }
 
 impl History {
-    pub(crate) fn add(&mut self, service: &Arc<str>, record: &Record) {
-        let Some(line) = self.keep(service, record) else { return };
-        info!(decision = %line, "{service}: {}", record.text);
+    /// `text` is the `record` in words.
+    pub(crate) fn add(&mut self, service: &Arc<str>, record: &impl Serialize, text: &str) {
+        let Ok(line) = to_raw_value(&Named { service, record }).map(Line::from) else { return };
+        info!(service = &**service, decision = line.get(), "{service}: {text}");
+        self.recall(service, line.clone());
+        self.unwritten.push(line);
     }
 
     /// Takes a line from the journal.
@@ -62,12 +64,5 @@ impl History {
 
     pub(crate) fn take_unwritten(&mut self) -> Vec<Line> {
         std::mem::take(&mut self.unwritten)
-    }
-
-    fn keep(&mut self, service: &Arc<str>, record: &impl Serialize) -> Option<Line> {
-        let line = Line::from(to_raw_value(&Named { service, record }).ok()?);
-        self.recall(service, line.clone());
-        self.unwritten.push(line.clone());
-        Some(line)
     }
 }

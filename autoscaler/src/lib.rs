@@ -19,13 +19,18 @@ mod listen;
 mod load;
 mod platform;
 mod program;
+mod recent;
 mod scrape;
 mod service;
 mod signal;
+mod splits;
 mod state;
+mod token;
 
 use std::{io, net::SocketAddr, path::PathBuf, sync::Arc};
 
+use anyhow::Context;
+use tidegate_forward::metrics::Page;
 use tidegate_proto::status::Status;
 use tokio::{
     io::{AsyncRead, AsyncWrite},
@@ -70,6 +75,7 @@ pub struct Autoscaler {
     events: mpsc::Receiver<Event>,
     bulletin: Arc<Bulletin>,
     memory: Memory,
+    more_metrics: Option<admin::MoreMetrics>,
 }
 
 /// Reaches a running [`Autoscaler`].
@@ -91,7 +97,13 @@ impl Autoscaler {
             handle: Handle(sender),
             events,
             bulletin: Arc::default(),
+            more_metrics: None,
         })
+    }
+
+    /// Has each scrape of the admin port take the metrics of another part of the process too.
+    pub fn with_metrics(self, describe: impl Fn(&mut Page) + Send + Sync + 'static) -> Self {
+        Self { more_metrics: Some(Arc::new(describe)), ..self }
     }
 
     /// The address of the admin API.
@@ -106,17 +118,26 @@ impl Autoscaler {
 
     /// Runs until `stop`, and then drains and stops every replica. Dropping the future kills them.
     pub async fn run(self, stop: CancellationToken) {
-        let Self { config, sidecars, admin, hangup, handle, mut events, bulletin, memory } = self;
+        let Self {
+            mut config,
+            sidecars,
+            admin,
+            hangup,
+            handle,
+            mut events,
+            bulletin,
+            memory,
+            more_metrics,
+        } = self;
         config.warnings.iter().for_each(|warning| warn!("{warning}"));
         let (client, mut tasks) = (Client::new(), JoinSet::new());
         let platform = Processes::new(sidecars, client.clone(), handle.0.clone());
         let (mut clock, fixed) = (Clock::new(memory.saved_at()), Fixed::of(&config));
-        let mut control =
-            Control::new(config.services, Box::new(platform), bulletin, memory, clock.start());
-        tasks.spawn(futures_util::FutureExt::map(admin::serve(admin, handle.clone()), drop));
-        if let Some((watcher, hangup)) = config.watcher.zip(hangup) {
+        if let Some((watcher, hangup)) = config.watcher.take().zip(hangup) {
             tasks.spawn(reload(watcher, hangup, fixed, handle.clone()));
         }
+        let mut control = Control::new(config, Box::new(platform), bulletin, memory, clock.start());
+        tasks.spawn(admin::serve(admin, handle.clone(), more_metrics));
 
         let (mut batch, mut is_stopping) = (Vec::new(), false);
         while !control.has_stopped() {
@@ -155,6 +176,14 @@ impl Handle {
     /// The state of every service. `None` once the autoscaler has stopped.
     pub async fn status(&self) -> Option<Status> {
         self.ask(Event::Status).await
+    }
+
+    /// Opens the port of `--metrics`, if there is one.
+    fn serve_metrics(&self, address: Option<SocketAddr>) -> anyhow::Result<()> {
+        if let Some(listener) = address.map(bind).transpose().context("--metrics")? {
+            tokio::spawn(admin::serve_metrics(listener, self.clone()));
+        }
+        Ok(())
     }
 
     async fn ask<T>(&self, question: impl FnOnce(oneshot::Sender<T>) -> Event) -> Option<T> {

@@ -6,12 +6,8 @@ use std::{
 };
 
 use futures_util::{SinkExt, StreamExt};
-use http::{
-    StatusCode,
-    header::{AUTHORIZATION, ORIGIN},
-};
+use http::{StatusCode, header::ORIGIN};
 use prost::Message as _;
-use subtle::ConstantTimeEq;
 use tidegate_proto::{
     header,
     link::{MAX_FRAME, Peer, SILENCE_LIMIT, WireStatMessages},
@@ -31,7 +27,7 @@ use tokio_tungstenite::{
     },
 };
 
-use crate::{control::Event, listen};
+use crate::{control::Event, listen, token::Token};
 
 const HANDSHAKE_LIMIT: Duration = Duration::from_secs(10);
 /// Route updates that may wait for a slow activator.
@@ -40,11 +36,11 @@ const BACKLOG: usize = 4096;
 static NEXT_ID: AtomicU64 = AtomicU64::new(0);
 
 /// What an activator must send. While there is none yet, no activator is let in.
-pub(crate) type Token = watch::Receiver<Option<String>>;
+pub(crate) type LinkToken = watch::Receiver<Option<String>>;
 
 pub(crate) async fn accept(
     listener: TcpListener,
-    token: Option<Token>,
+    token: Option<LinkToken>,
     events: mpsc::Sender<Event>,
 ) {
     listen::serve_each(listener, |stream| serve(stream, token.clone(), events.clone())).await;
@@ -53,7 +49,7 @@ pub(crate) async fn accept(
 /// Serves one link. A peer without a name, such as Knative's activator, only reports.
 pub(crate) async fn serve(
     io: impl AsyncRead + AsyncWrite + Unpin,
-    token: Option<Token>,
+    token: Option<LinkToken>,
     events: mpsc::Sender<Event>,
 ) {
     let mut peer = None;
@@ -92,7 +88,7 @@ pub(crate) async fn serve(
             match message {
                 Message::Close(_) => return true,
                 Message::Binary(frame) => match WireStatMessages::decode(frame) {
-                    Ok(reports) => _ = events.send(Event::Reports(link, reports.messages)).await,
+                    Ok(reports) => _ = events.send(Event::Reports(link, reports)).await,
                     Err(error) => tracing::debug!("skipping a report: {error}"),
                 },
                 _ => {}
@@ -108,15 +104,12 @@ pub(crate) async fn serve(
     _ = events.send(Event::Unlinked { link, said_goodbye }).await;
 }
 
-fn objection(request: &Request, token: Option<&Token>) -> Option<StatusCode> {
+fn objection(request: &Request, token: Option<&LinkToken>) -> Option<StatusCode> {
     // A web page may open a WebSocket to any port on loopback.
     if request.headers().contains_key(ORIGIN) {
         return Some(StatusCode::FORBIDDEN);
     }
-    let token = token?.borrow();
-    let sent =
-        request.headers().get(AUTHORIZATION).and_then(|it| it.as_bytes().strip_prefix(b"Bearer "));
-    let is_right =
-        sent.zip(token.as_ref()).is_some_and(|(sent, token)| sent.ct_eq(token.as_bytes()).into());
-    (!is_right).then_some(StatusCode::UNAUTHORIZED)
+    let expected = token?.borrow().clone().map(Token::new);
+    (expected.is_none() || Token::of(request.headers()) != expected)
+        .then_some(StatusCode::UNAUTHORIZED)
 }

@@ -18,7 +18,7 @@ pub async fn run(flags: Flags) -> anyhow::Result<()> {
     let serve = async {
         match &flags.file {
             Some(file) => serve_file(file, &flags, stop.clone()).await,
-            None => kubernetes::serve(flags.link, &flags.cluster, stop.clone()).await,
+            None => kubernetes::serve(&flags, stop.clone()).await,
         }
     };
     let signalled_twice = async {
@@ -35,13 +35,15 @@ pub async fn run(flags: Flags) -> anyhow::Result<()> {
 
 async fn serve_file(file: &Path, flags: &Flags, stop: CancellationToken) -> anyhow::Result<()> {
     let config = Config::load(file)?;
-    let sidecars = match find_queue_proxy(flags.queue_proxy.as_deref()) {
-        Err(_) if !config.needs_sidecars() => Sidecars::program("queue-proxy".into()),
-        found => Sidecars::program(found?),
+    let program = match find_queue_proxy(flags.queue_proxy.as_deref()) {
+        Err(_) if !config.needs_sidecars() => "queue-proxy".into(),
+        found => found?,
     };
     let token = flags.link_token_file.as_deref().map(read_token).transpose()?;
     let links = bind(flags.link).context("--link")?;
-    let autoscaler = Autoscaler::new(config, sidecars)?;
+    let autoscaler =
+        Autoscaler::new(config, Sidecars::program(program, flags.sidecar_flag.clone()))?;
+    autoscaler.handle().serve_metrics(flags.metrics)?;
     info!(
         "activators link to {}; admin API on {}",
         links.local_addr()?,

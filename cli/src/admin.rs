@@ -5,7 +5,8 @@ use std::{net::SocketAddr, time::Duration};
 use anyhow::{Context, anyhow, bail};
 use bytes::Bytes;
 use http_body_util::{BodyExt, Limited};
-use serde::de::DeserializeOwned;
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
+use serde::{Serialize, de::DeserializeOwned};
 use tidegate_forward::{Timeouts, Upstream};
 use tidegate_proto::{port::parse_address, status::Refusal};
 use tokio::time::{Instant, timeout};
@@ -20,11 +21,28 @@ pub(crate) struct Admin {
     admin: SocketAddr,
 }
 
+pub(crate) fn path_to(route: &str, name: &str) -> String {
+    format!("{route}/{}", utf8_percent_encode(name, NON_ALPHANUMERIC))
+}
+
 impl Admin {
     /// The answer, both read and as it came.
     pub(crate) async fn get<T: DeserializeOwned>(self, path: &str) -> anyhow::Result<(T, String)> {
         self.call(http::Request::get(format!("http://{}{path}", self.admin)).body(Bytes::new())?)
             .await
+    }
+
+    pub(crate) async fn post<T: DeserializeOwned>(
+        self,
+        path: &str,
+        token: Option<String>,
+        body: &impl Serialize,
+    ) -> anyhow::Result<T> {
+        let mut request = http::Request::post(format!("http://{}{path}", self.admin));
+        if let Some(token) = token {
+            request = request.header(http::header::AUTHORIZATION, format!("Bearer {token}"));
+        }
+        Ok(self.call(request.body(serde_json::to_vec(body)?.into())?).await?.0)
     }
 
     async fn call<T: DeserializeOwned>(

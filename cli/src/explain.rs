@@ -1,10 +1,12 @@
 //! `tidegate explain`.
 
-use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::Deserialize;
 use tidegate_proto::status::EXPLAIN_PATH;
 
-use crate::{admin::Admin, output::print};
+use crate::{
+    admin::{Admin, path_to},
+    output::print,
+};
 
 #[derive(Deserialize)]
 struct Explanation {
@@ -20,7 +22,7 @@ struct Decision {
 }
 
 pub(crate) async fn show(admin: Admin, service: &str, as_json: bool) -> anyhow::Result<()> {
-    let path = format!("{EXPLAIN_PATH}/{}", utf8_percent_encode(service, NON_ALPHANUMERIC));
+    let path = path_to(EXPLAIN_PATH, service);
     let (Explanation { decisions, faults }, json) = admin.get(&path).await?;
     if as_json {
         return print(&json);

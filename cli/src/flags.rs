@@ -3,17 +3,18 @@
 use std::{fmt::Write, net::SocketAddr, path::PathBuf};
 
 use tidegate_autoscaler::SIDECAR_IMAGE;
+use tidegate_forward::trail::Tracing;
 use tidegate_policy::settings::definitions;
 use tidegate_proto::port::parse_address;
 use tracing::level_filters::LevelFilter;
 
-use crate::{admin::Admin, simulate};
+use crate::{admin::Admin, simulate, split};
 
 pub(crate) const ADMIN: &str = "127.0.0.1:9080";
 
 /// Scales an HTTP service with its traffic, down to zero and back, and loses no request.
 #[derive(clap::Parser)]
-#[command(name = "tidegate", version)]
+#[command(name = "tidegate", version, after_help = FIRST_STEPS)]
 pub(crate) struct Flags {
     #[command(subcommand)]
     pub(crate) command: Command,
@@ -41,16 +42,22 @@ pub(crate) enum Command {
         /// Change a setting; --help lists them
         #[arg(long, value_name = "KEY=VALUE", value_parser = key_and_value)]
         set: Vec<(String, String)>,
+        #[command(flatten)]
+        records: Records,
         /// What each replica runs; it gets its port as $PORT and in place of {port}
         #[arg(required = true, trailing_var_arg = true)]
         command: Vec<String>,
     },
     /// Serve the services of a file, and follow its changes
+    #[command(after_help = "Example:\n  tidegate up tidegate.yaml --access-log")]
     Up {
         /// A YAML file
         file: PathBuf,
+        #[command(flatten)]
+        records: Records,
     },
     /// Check a file without serving it
+    #[command(after_help = "Example:\n  tidegate check tidegate.yaml --connect")]
     Check {
         /// A YAML file
         file: PathBuf,
@@ -59,14 +66,19 @@ pub(crate) enum Command {
         connect: bool,
     },
     /// Show one line for each service of a running Tidegate
+    #[command(after_help = "Example:\n  tidegate status --watch")]
     Status {
         #[command(flatten)]
         admin: Admin,
+        /// Keep showing it, each second
+        #[arg(long, short)]
+        watch: bool,
         /// Print JSON
         #[arg(long)]
         json: bool,
     },
-    /// Show a service's recent decisions, with the numbers behind them
+    /// Show the recent decisions for a service or split, with the numbers behind them
+    #[command(after_help = "Example:\n  tidegate explain app")]
     Explain {
         /// Its name, as `tidegate status` shows it
         service: String,
@@ -76,6 +88,11 @@ pub(crate) enum Command {
         #[arg(long)]
         json: bool,
     },
+    /// Show or change the weights of a split
+    #[command(
+        after_help = "Examples:\n  tidegate split sms first=70\n  tidegate split sms --disable second"
+    )]
+    Split(split::Flags),
     /// Run a policy over recorded load
     #[command(
         after_help = "Example:\n  tidegate simulate requests.csv --duration 2s --set container-concurrency=4 \\\n      --compare knative,stabilized --plot runs.svg"
@@ -90,10 +107,32 @@ pub(crate) enum Command {
         #[arg(long, default_value = SIDECAR_IMAGE)]
         image: String,
     },
+    /// Print a script that completes commands in a shell
+    #[command(after_help = "Example:\n  source <(tidegate completions bash)")]
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
     /// The app that the demo scales
     #[command(hide = true)]
     SampleApp,
 }
+
+#[derive(clap::Args)]
+pub(crate) struct Records {
+    /// Write one line per request to stdout
+    #[arg(long)]
+    pub(crate) access_log: bool,
+    #[command(flatten)]
+    pub(crate) tracing: Tracing,
+}
+
+const FIRST_STEPS: &str = "Examples:
+  tidegate demo
+  tidegate run -- python3 -m http.server {port}
+  tidegate status --watch
+
+While it runs, the dashboard is at http://127.0.0.1:9080.";
 
 const EXAMPLE: &str =
     "Example:\n  tidegate run --set container-concurrency=2 -- python3 -m http.server {port}";

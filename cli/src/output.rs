@@ -6,6 +6,7 @@ use std::{
 };
 
 use comfy_table::{CellAlignment, Table, presets::NOTHING};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 pub(crate) fn print(line: &str) -> anyhow::Result<()> {
     unless_unread(writeln!(io::stdout(), "{line}"))
@@ -17,6 +18,13 @@ pub(crate) fn unless_unread(written: io::Result<()>) -> anyhow::Result<()> {
         Err(error) if error.kind() != io::ErrorKind::BrokenPipe => Err(error.into()),
         _ => Ok(()),
     }
+}
+
+/// Whether stdout is a pipe whose reader has left.
+pub(crate) fn is_unread() -> bool {
+    let stdout = io::stdout();
+    let mut watched = [PollFd::new(&stdout, PollFlags::empty())];
+    poll(&mut watched, Some(&Timespec::default())).is_ok_and(|ready| ready > 0)
 }
 
 /// The columns of `numbers` are aligned to the right.

@@ -6,7 +6,6 @@ use anyhow::bail;
 use tidegate_activator::Activator;
 use tidegate_autoscaler::{Autoscaler, Config, Handle};
 use tidegate_forward::{Listener, runtime::StopSignals};
-
 use tokio::{io::duplex, time::timeout};
 use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
 use tracing::info;
@@ -37,7 +36,9 @@ impl Stack {
     pub(crate) fn start(config: Config) -> anyhow::Result<Self> {
         let listener = config.listen.bind(Listener::bind)?;
         let activator = Activator::new("tidegate");
-        let autoscaler = Autoscaler::new(config, sidecars::beside(activator.clone()))?;
+        let measured = activator.clone();
+        let autoscaler = Autoscaler::new(config, sidecars::beside(activator.clone()))?
+            .with_metrics(move |page| measured.describe(page));
         let handle = autoscaler.handle();
         let link = tokio::spawn(link(activator.clone(), handle.clone()));
         Ok(Self {

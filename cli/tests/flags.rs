@@ -50,6 +50,15 @@ fn every_example_file_is_valid() {
 }
 
 #[test]
+fn completions_know_the_commands_and_their_flags() {
+    for shell in ["bash", "zsh", "fish"] {
+        let script = Command::new(TIDEGATE).args(["completions", shell]).output().unwrap().stdout;
+        let script = String::from_utf8(script).unwrap();
+        assert!(script.contains("simulate") && script.contains("token-file"), "{shell}");
+    }
+}
+
+#[test]
 fn the_demo_goes_from_zero_to_many_and_back() {
     let run = Command::new(TIDEGATE).arg("demo").output().unwrap();
     let shown = String::from_utf8(run.stdout).unwrap();

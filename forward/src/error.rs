@@ -23,6 +23,12 @@ pub enum Error {
     /// The service has no replica, and none is on its way.
     #[error("the service is unavailable: {0}")]
     Unavailable(Arc<str>),
+    /// The service is starting, and a browser has waited long enough.
+    #[error("the service is starting")]
+    Starting,
+    /// The request is not passed to an outside server.
+    #[error("refused: {0}")]
+    Refused(&'static str),
     /// A timer fired.
     #[error("`{}` expired", .0.name())]
     Timeout(Timer),
@@ -101,6 +107,8 @@ impl Error {
             Self::QueueFull => (S::SERVICE_UNAVAILABLE, Grpc::Unavailable, "queue-full"),
             Self::Overloaded => (S::SERVICE_UNAVAILABLE, Grpc::Unavailable, "overloaded"),
             Self::Unavailable(_) => (S::SERVICE_UNAVAILABLE, Grpc::Unavailable, "unavailable"),
+            Self::Starting => (S::SERVICE_UNAVAILABLE, Grpc::Unavailable, "starting"),
+            Self::Refused(_) => (S::BAD_REQUEST, Grpc::Internal, "refused"),
             Self::Timeout(timer) => (S::GATEWAY_TIMEOUT, Grpc::DeadlineExceeded, timer.name()),
             Self::Connect(_) => (S::BAD_GATEWAY, Grpc::Unavailable, "connect"),
             Self::ReplicaGone => (S::BAD_GATEWAY, Grpc::Unavailable, "replica-gone"),

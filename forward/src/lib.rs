@@ -7,10 +7,12 @@ mod body;
 mod caller;
 mod error;
 mod headers;
+mod ignored;
 mod inbox;
 pub mod limits;
 pub mod logs;
 mod meter;
+pub mod metrics;
 mod pipe;
 mod queue;
 mod request;
@@ -18,6 +20,7 @@ pub mod runtime;
 mod server;
 mod stream;
 mod timeouts;
+pub mod trail;
 pub mod trust;
 mod tunnel;
 mod upload;
@@ -26,12 +29,13 @@ mod upstream;
 pub use self::{
     body::{Body, Ending},
     error::Error,
+    ignored::Ignored,
     meter::{Load, Meter, Metered},
     queue::{Permit, Queue, Slots, Ticket},
     request::Request,
     server::{Farewell, Handler, Listener},
     timeouts::{Timeouts, Timer},
-    upstream::Upstream,
+    upstream::{Outside, Upstream},
 };
 
 /// A reply on its way to the caller.

@@ -1,18 +1,26 @@
-//! Logs on stderr. A reader who stalls costs lines, and never stops the traffic.
+//! Logs on stderr: readable on a terminal, and JSON elsewhere. A reader who stalls costs lines, and
+//! never stops the traffic.
 
 use std::{
+    env,
     io::{self, IsTerminal, Write},
-    sync::atomic::{AtomicBool, Ordering::Relaxed},
+    sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed},
 };
 
 use parking_lot::Mutex;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use tracing::level_filters::LevelFilter;
-use tracing_appender::non_blocking::{NonBlockingBuilder, WorkerGuard};
-use tracing_subscriber::{filter::Targets, fmt::MakeWriter, prelude::*};
+use tracing_appender::non_blocking::{NonBlocking, NonBlockingBuilder, WorkerGuard};
+use tracing_subscriber::{
+    filter::Targets,
+    fmt::{self, MakeWriter, format::debug_fn},
+    prelude::*,
+};
 
 /// Lines that may wait for the writer's thread.
 const BACKLOG: usize = 2048;
+/// The same for a log of requests.
+const REQUEST_BACKLOG: usize = 8192;
 /// What a pipe that has room takes without blocking.
 const PIPE_BUF: usize = 4096;
 const STALL: Timespec = Timespec { tv_sec: 0, tv_nsec: 100_000_000 };
@@ -34,6 +42,7 @@ pub fn start_without_thread(level: LevelFilter) {
 
 /// Writes out the lines that are waiting.
 pub(crate) fn flush() {
+    crate::trail::close_access_log();
     WRITER_THREAD.lock().take();
 }
 
@@ -43,11 +52,65 @@ fn subscribe(level: LevelFilter, writer: impl for<'a> MakeWriter<'a> + Send + Sy
     let filter = Targets::new().with_default(level.min(LevelFilter::WARN)).with_targets(ours);
     // Its warnings may quote credentials, and the errors that matter reach the caller.
     let filter = filter.with_target("aws_", LevelFilter::OFF);
-    let format =
-        tracing_subscriber::fmt::layer().with_target(false).with_ansi(io::stderr().is_terminal());
     // Reporting a closed stderr would panic.
-    let format = format.with_writer(writer).log_internal_errors(false);
+    let format = fmt::layer().with_target(false).with_writer(writer).log_internal_errors(false);
+    let asks_for_text = || env::var_os("TIDEGATE_LOG_FORMAT").map(|format| format != "json");
+    let format = match asks_for_text().unwrap_or(io::stderr().is_terminal()) {
+        // Other fields repeat the message, for programs.
+        true => format
+            .with_ansi(wants_colour(io::stderr()))
+            .fmt_fields(debug_fn(|out, field, value| match field.name() {
+                "message" => out.write_str(&printable(&format!("{value:?}"))),
+                _ => Ok(()),
+            }))
+            .boxed(),
+        false => format.json().flatten_event(true).boxed(),
+    };
     _ = tracing_subscriber::registry().with(format).with(filter).try_init();
+}
+
+/// Whether `stream` is a terminal whose user has not asked for plain text.
+pub fn wants_colour(stream: impl IsTerminal) -> bool {
+    stream.is_terminal() && env::var_os("NO_COLOR").is_none_or(|value| value.is_empty())
+}
+
+/// Text from outside must not steer a terminal.
+pub fn printable(text: &str) -> String {
+    text.replace(|c: char| c.is_control() && c != '\n', " ")
+}
+
+/// A log of requests on stdout. When that is too slow, lines are dropped and counted.
+pub struct Lines {
+    out: NonBlocking,
+    writer: Mutex<Option<WorkerGuard>>,
+    reported_losses: AtomicUsize,
+    pub(crate) is_terminal: bool,
+}
+
+impl Lines {
+    /// Starts the thread that writes.
+    pub fn on_stdout() -> Self {
+        let (out, writer) = NonBlockingBuilder::default()
+            .buffered_lines_limit(REQUEST_BACKLOG)
+            .finish(io::stdout());
+        let (writer, is_terminal) = (Mutex::new(Some(writer)), io::stdout().is_terminal());
+        Self { out, writer, reported_losses: AtomicUsize::new(0), is_terminal }
+    }
+
+    /// Adds a line.
+    pub fn write(&self, line: String) {
+        _ = self.out.clone().write_all((line + "\n").as_bytes());
+        let lost = self.out.error_counter().dropped_lines();
+        if lost > self.reported_losses.load(Relaxed) * 10 {
+            self.reported_losses.store(lost, Relaxed);
+            tracing::warn!("stdout is too slow for the request log; lines dropped so far: {lost}");
+        }
+    }
+
+    /// Writes out the lines that are waiting.
+    pub fn close(&self) {
+        self.writer.lock().take();
+    }
 }
 
 /// Looks for room before it writes. It waits once for a stalled reader, and then drops lines.

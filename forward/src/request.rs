@@ -1,6 +1,6 @@
 //! A request that can be sent upstream more than once.
 
-use std::{borrow::Cow, net::SocketAddr, sync::Arc};
+use std::{borrow::Cow, net::SocketAddr, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use http::{
@@ -24,6 +24,8 @@ pub struct Request {
     pub(crate) upload: Upload,
     pub(crate) caller: Caller,
     pub(crate) peer: Option<Arc<Peer>>,
+    /// How long it has waited for a slot here, for its [`Trail`](crate::trail::Trail).
+    pub queued: Duration,
 }
 
 impl Request {
@@ -40,7 +42,7 @@ impl Request {
             let slash = if target.starts_with('/') { "" } else { "/" };
             head.uri = format!("{slash}{target}").parse().unwrap_or_default();
         }
-        Self { head, raw_target: None, upload, caller, peer: None }
+        Self { head, raw_target: None, upload, caller, peer: None, queued: Duration::ZERO }
     }
 
     /// The method.

@@ -2,6 +2,7 @@
 
 use std::{future::pending, time::Duration};
 
+use tidegate_proto::link;
 use tokio::time::{Instant, sleep_until};
 
 /// How long each stage of a request may take. Zero turns a timer off.
@@ -58,6 +59,14 @@ impl Timeouts {
     pub(crate) fn head_deadline(&self, started: Instant, progress: Instant) -> Deadline {
         let start = after(progress, self.response_start).map(|at| (at, Timer::ResponseStart));
         start.into_iter().chain(self.for_body(started).deadline(progress)).min()
+    }
+}
+
+impl From<link::Timeouts> for Timeouts {
+    fn from(link::Timeouts { queue, response_start, idle, request }: link::Timeouts) -> Self {
+        let [queue, response_start, idle, request] =
+            [queue, response_start, idle, request].map(Duration::from_millis);
+        Self { queue, response_start, idle, request }
     }
 }
 

@@ -12,6 +12,7 @@ mod schedule;
 pub mod settings;
 pub mod signal;
 pub mod simulate;
+pub mod split;
 mod window;
 
 pub use self::{
@@ -34,7 +35,16 @@ pub fn nearest<'a>(word: &str, candidates: impl IntoIterator<Item = &'a str>) ->
     let word = plain(word.rsplit('/').next().unwrap_or(word));
     let likeness = |candidate: String| {
         let is_shortened = word.len() > 4 && candidate.ends_with(&word);
-        strsim::jaro_winkler(&word, &candidate).max(if is_shortened { 0.95 } else { 0.0 })
+        // Jaro-Winkler misses a swap of two letters in a short word.
+        let is_one_slip = word.len() > 2 && strsim::osa_distance(&word, &candidate) == 1;
+        let least = if is_shortened {
+            0.95
+        } else if is_one_slip {
+            0.75
+        } else {
+            0.0
+        };
+        strsim::jaro_winkler(&word, &candidate).max(least)
     };
     let scored = candidates.into_iter().map(|candidate| (likeness(plain(candidate)), candidate));
     let best = scored.reduce(|best, next| if next.0 > best.0 { next } else { best });

@@ -4,6 +4,10 @@ use http::HeaderName;
 
 /// Marks a reply as Tidegate's own, and gives the reason in one word.
 pub static ERROR: HeaderName = HeaderName::from_static("tidegate-error");
+/// The backend of a split that a reply has come from.
+pub static BACKEND: HeaderName = HeaderName::from_static("tidegate-backend");
+/// Marks the fixed reply to an ignored request.
+pub static AT_ZERO: HeaderName = HeaderName::from_static("tidegate-at-zero");
 /// The name under which an activator opens its link to the autoscaler.
 pub static ACTIVATOR_NAME: HeaderName = HeaderName::from_static("tidegate-activator");
 /// Where that activator takes requests from other activators.
@@ -37,3 +41,5 @@ pub static FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for"
 pub static FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
 /// The scheme that the caller used with an earlier proxy.
 pub static FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
+/// W3C's trace context: the trace, the caller's span, and whether it is sampled.
+pub static TRACE_PARENT: HeaderName = HeaderName::from_static("traceparent");

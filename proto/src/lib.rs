@@ -11,3 +11,9 @@ pub mod status;
 pub mod health {
     include!(concat!(env!("OUT_DIR"), "/grpc.health.v1.rs"));
 }
+
+/// Spans, as OTLP carries them.
+#[allow(missing_docs)]
+pub mod otlp {
+    include!(concat!(env!("OUT_DIR"), "/otlp.rs"));
+}

@@ -38,15 +38,19 @@ pub fn until_next_report() -> Duration {
 
 /// Reads the token that an activator sends as `Authorization: Bearer TOKEN` when it links.
 pub fn read_token(file: &Path) -> io::Result<String> {
-    const SIZES: std::ops::RangeInclusive<usize> = 16..=4096;
     let blame = |cause: &dyn fmt::Display| io::Error::other(format!("{}: {cause}", file.display()));
     let mut text = String::new();
     let read = File::open(file).and_then(|file| file.take(8192).read_to_string(&mut text));
     read.map_err(|error| blame(&error))?;
+    checked_token(&text).map_err(|cause| blame(&cause))
+}
+
+/// A token without the space around it, or what is wrong with it.
+pub fn checked_token(text: &str) -> Result<String, &'static str> {
     let token = text.trim_start_matches('\u{feff}').trim();
-    match SIZES.contains(&token.len()) && token.bytes().all(|byte| byte.is_ascii_graphic()) {
+    match (16..=4096).contains(&token.len()) && token.bytes().all(|byte| byte.is_ascii_graphic()) {
         true => Ok(token.to_owned()),
-        false => Err(blame(&"expected a token of 16 to 4096 ASCII characters, without spaces")),
+        false => Err("expected a token of 16 to 4096 ASCII characters, without spaces"),
     }
 }
 
@@ -70,6 +74,18 @@ impl fmt::Display for ServiceName {
             namespace => write!(f, "{namespace}/{}", self.name),
         }
     }
+}
+
+/// It leaves out the headers.
+impl fmt::Debug for Outside {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Outside").field("url", &self.url).finish_non_exhaustive()
+    }
+}
+
+/// A duration as the link carries it. Rounding up keeps a short timer from turning into none.
+pub fn millis(time: Duration) -> u64 {
+    time.as_nanos().div_ceil(1_000_000) as u64
 }
 
 #[cfg(test)]
@@ -98,6 +114,7 @@ mod tests {
             b"\x21",
             &0.5f64.to_le_bytes(),
         ];
-        assert_eq!(WireStatMessages { messages: vec![message] }.encode_to_vec(), expected.concat());
+        let reports = WireStatMessages { messages: vec![message], ..Default::default() };
+        assert_eq!(reports.encode_to_vec(), expected.concat());
     }
 }

@@ -1,11 +1,15 @@
 //! The JSON of the admin API.
 
+use std::collections::BTreeMap;
+
 use serde::{Deserialize, Serialize};
 
 /// The route that answers with a [`Status`].
 pub const PATH: &str = "/status";
 /// Followed by `/` and a name, the route that answers with recent decisions.
 pub const EXPLAIN_PATH: &str = "/explain";
+/// Followed by `/` and a name, the route that takes a [`SplitChange`].
+pub const SPLITS_PATH: &str = "/splits";
 
 /// The body of an answer that is no success.
 #[derive(Clone, Debug, Deserialize, Serialize)]
@@ -21,6 +25,8 @@ pub struct Refusal {
 pub struct Status {
     /// In order of name.
     pub services: Vec<ServiceStatus>,
+    /// In order of name.
+    pub splits: Vec<SplitStatus>,
     /// Why the file on disk was refused, while the last good one is in force.
     pub config_error: Option<String>,
 }
@@ -50,6 +56,8 @@ pub struct ServiceStatus {
     pub panicking: bool,
     /// Spare capacity beyond `target-burst-capacity`; negative when there is too little.
     pub excess_burst_capacity: i64,
+    /// Whether requests pass through an activator. Only Kubernetes has a way around them.
+    pub activator_in_path: bool,
     /// The `policy` setting.
     pub policy: String,
     /// The signal that asks for the most replicas, if any asks for some.
@@ -73,4 +81,45 @@ pub struct SignalStatus {
     pub wants: Option<u32>,
     /// Why it cannot be read, if it cannot.
     pub error: Option<String>,
+}
+
+/// The state of one split.
+#[derive(Clone, Debug, Default, Deserialize, Serialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct SplitStatus {
+    /// The split's name.
+    pub name: String,
+    /// Whether its weights move by themselves.
+    pub adaptive: bool,
+    /// In the order of the file.
+    pub backends: Vec<BackendStatus>,
+    /// How often the weights have changed since the start, by reason.
+    pub changes: BTreeMap<String, u64>,
+}
+
+/// One backend of a split.
+#[derive(Clone, Debug, Default, Deserialize, Serialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct BackendStatus {
+    /// The backend's name.
+    pub name: String,
+    /// Its weight now.
+    pub weight: u32,
+    /// The weight that it returns to.
+    pub resting: u32,
+    /// Whether it gets requests.
+    pub enabled: bool,
+}
+
+/// An operator's change to a split, by the names of its backends. The answer is a [`SplitStatus`].
+#[derive(Clone, Debug, Default, Deserialize, Serialize)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct SplitChange {
+    /// The backends that are left out share the rest.
+    pub weights: BTreeMap<String, u32>,
+    /// Whether each is to get requests.
+    pub enabled: BTreeMap<String, bool>,
 }

@@ -3,7 +3,7 @@
 use std::{env, io, sync::Arc, time::Duration};
 
 use anyhow::bail;
-use tidegate_forward::{Farewell, Listener, logs, runtime::StopSignals};
+use tidegate_forward::{Farewell, Listener, logs, runtime::StopSignals, trail};
 use tokio::{task::JoinSet, time::timeout};
 use tokio_util::sync::CancellationToken;
 use tracing::{info, warn};
@@ -21,6 +21,12 @@ pub async fn run(flags: Flags) -> anyhow::Result<()> {
     let config = flags.resolve(&environment.collect())?;
     logs::start_without_thread(config.log_level);
     config.notices.iter().for_each(|notice| warn!("{notice}"));
+    let program = config.revision.as_ref().map_or("tidegate-sidecar", |it| &it.service_name);
+    match trail::start_tracing(&config.tracing, program, &config.name) {
+        // One bad setting of a cluster's must not stop all of its pods.
+        Err(error) if config.revision.is_some() => warn!("no span is exported: {error}"),
+        started => started?,
+    }
     let mut signals = StopSignals::catch()?;
 
     let sidecar = Arc::new(Sidecar::from_config(&config)?);
@@ -55,6 +61,7 @@ pub async fn run(flags: Flags) -> anyhow::Result<()> {
     stop_others.cancel();
     _ = timeout(Duration::from_secs(2), others.join_all()).await;
     sidecar.telemetry.flush();
+    trail::flush().await;
     Ok(())
 }
 

@@ -1,11 +1,12 @@
 //! The path of a request through the sidecar.
 
-use std::{net::SocketAddr, sync::Arc};
+use std::{net::SocketAddr, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use http::{HeaderValue, StatusCode};
 use tidegate_forward::{
-    Body, Error, Handler, Listener, Queue, Request, Response, Ticket, Timeouts, Upstream, text,
+    Body, Error, Handler, Ignored, Listener, Queue, Request, Response, Ticket, Timeouts, Upstream,
+    text, trail::Trail,
 };
 use tidegate_proto::{header, probe};
 use tokio::time::Instant;
@@ -27,6 +28,7 @@ pub struct Sidecar {
     app: Upstream,
     queue: Queue<Limit>,
     timeouts: Timeouts,
+    ignored: Ignored,
     /// Whether Knative's components are the callers, whose headers are then obeyed.
     under_knative: bool,
     readiness: Readiness,
@@ -50,6 +52,7 @@ impl Sidecar {
             app: Upstream::app(config.app),
             queue: Queue::new(Limit { concurrency, max_in_flight, queue_depth, running: 0 }),
             timeouts: config.timeouts,
+            ignored: config.ignored.clone(),
             under_knative: config.revision.is_some(),
             readiness: Readiness::new(&config.name, config.probes.clone()),
             stats: Arc::new(Stats::new(config.name.clone())),
@@ -76,7 +79,7 @@ impl Sidecar {
 
     /// Takes a request from an activator in the same process, whose timers then apply.
     pub async fn call(&self, request: &Request, timeouts: &Timeouts) -> Result<Response, Error> {
-        self.admit(request, true, timeouts, &mut Record::default()).await
+        self.admit(request, true, timeouts, &mut Record::default()).await.0
     }
 
     async fn answer_probe(&self, request: &Request, marks: Marks) -> Option<Response> {
@@ -125,29 +128,42 @@ impl Sidecar {
         if self.under_knative && marks.kubelet_probe {
             return Box::pin(self.send(request, &self.timeouts, Instant::now())).await;
         }
-        self.admit(request, marks.from_activator, &self.timeouts, record).await
+        let outcome;
+        (outcome, request.queued) =
+            self.admit(request, marks.from_activator, &self.timeouts, record).await;
+        outcome
     }
 
-    /// Counts the request, and sends it on once it has a slot.
+    /// Counts the request, and sends it on once it has a slot. Also returns how long that took.
     async fn admit(
         &self,
         request: &Request,
         from_activator: bool,
         timeouts: &Timeouts,
         record: &mut Record,
-    ) -> Result<Response, Error> {
-        let metered = self.stats.enter(from_activator);
-        let mut has_waited = false;
+    ) -> (Result<Response, Error>, Duration) {
+        let is_ignored = self.ignored.matches(request);
+        let metered = self.stats.enter(from_activator, is_ignored);
+        let (arrived, mut has_waited) = (metered.since(), false);
+        let hop = self.telemetry.hop.as_ref().filter(|_| !is_ignored);
+        let mut visit = hop.map(|hop| hop.visit(arrived));
         let permit =
-            self.queue.acquire(&mut Ticket::new(timeouts.queue), || has_waited = true).await?;
-        let admitted = if has_waited { Instant::now() } else { metered.since() };
-        record.admitted(admitted, &self.queue);
-        // Knative's total includes the wait for a slot.
-        let started = if self.under_knative { metered.since() } else { admitted };
-        let mut response = self.send(request, timeouts, started).await?;
-        record.app_replied();
-        response.body_mut().on_end(move |_| drop((permit, metered)));
-        Ok(response)
+            self.queue.acquire(&mut Ticket::new(timeouts.queue), || has_waited = true).await;
+        let admitted = if has_waited { Instant::now() } else { arrived };
+        let outcome = async {
+            let permit = permit?;
+            visit.iter_mut().for_each(|visit| visit.admitted(admitted));
+            record.admitted(admitted, &self.queue);
+            // Knative's total includes the wait for a slot.
+            let started = if self.under_knative { arrived } else { admitted };
+            let mut response = self.send(request, timeouts, started).await?;
+            record.app_replied();
+            response.body_mut().on_end(move |_| drop((permit, metered)));
+            Ok(response)
+        }
+        .await;
+        visit.into_iter().for_each(|visit| visit.end(&outcome));
+        (outcome, admitted - arrived)
     }
 
     async fn send(
@@ -178,6 +194,7 @@ impl Handler for Sidecar {
     async fn handle(&self, mut request: Request) -> Response {
         let marks = Marks::of(request.headers());
         let mut record = self.telemetry.begin(&request, marks);
+        let trail = if marks.is_probe() { Trail::default() } else { Trail::begin(&mut request) };
         let outcome = match self.answer_probe(&request, marks).await {
             Some(answer) => Ok(answer),
             None => self.forward(&mut request, marks, &mut record).await,
@@ -185,6 +202,7 @@ impl Handler for Sidecar {
         let status = outcome.as_ref().map_or_else(Error::status, Response::status);
         let mut response = outcome.unwrap_or_else(|error| self.refuse(&request, &error));
         record.end_with(status, response.body_mut());
+        trail.end_with(&request, &mut response);
         response
     }
 }

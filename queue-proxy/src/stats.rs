@@ -15,21 +15,28 @@ pub(crate) struct Stats {
     direct: Meter,
     /// Requests that an activator has counted too.
     proxied: Meter,
+    /// Requests that only a drain cares about.
+    ignored: Meter,
     latest: Mutex<Stat>,
 }
 
 impl Stats {
     pub(crate) fn new(pod_name: String) -> Self {
         let latest = Mutex::new(Stat { pod_name, ..Stat::default() });
-        Self { direct: Meter::default(), proxied: Meter::default(), latest }
+        let (direct, proxied, ignored) = Default::default();
+        Self { direct, proxied, ignored, latest }
     }
 
-    pub(crate) fn enter(&self, from_activator: bool) -> Metered {
-        if from_activator { self.proxied.enter() } else { self.direct.enter() }
+    pub(crate) fn enter(&self, from_activator: bool, is_ignored: bool) -> Metered {
+        match (is_ignored, from_activator) {
+            (true, _) => self.ignored.enter(),
+            (_, true) => self.proxied.enter(),
+            _ => self.direct.enter(),
+        }
     }
 
     pub(crate) fn in_flight(&self) -> u32 {
-        self.direct.in_flight() + self.proxied.in_flight()
+        self.direct.in_flight() + self.proxied.in_flight() + self.ignored.in_flight()
     }
 
     /// Takes a reading each second, and answers every request with the latest.

@@ -1,7 +1,7 @@
 //! The app of the end-to-end tests. It writes what happens to it to `./journal`.
 //!
 //! A request's query steers it: `id` names it in the journal, `ms` is its work, `gate` is a file to
-//! wait for, `crash` ends the process, and `then` lists hosts to call in a chain `via` an address.
+//! wait for, `crash` ends the process, `fail` asks for a 503, and `then` lists hosts to call in a chain `via` an address.
 //! The reply is the version and the process id.
 
 use std::{
@@ -103,6 +103,7 @@ async fn answer(mut peer: Peer, flags: Arc<Flags>, start_up: Duration) -> io::Re
             }
         }
         let own = start_up + call_next(&request).await;
+        let is_ready = is_ready && request.query("fail").is_none();
         let status = if is_ready { "200 OK" } else { "503 Not Ready" };
         let body = format!("{} {}", flags.version, process::id());
         let fields = format!("Start-Up: {}\r\nContent-Length: {}", own.as_micros(), body.len());

@@ -120,5 +120,6 @@ async fn a_user_logs_in_and_a_refused_login_is_not_repeated() {
     gate.until("it has grown", |app| app.ready == 2).await;
     gate.yard.write("jobs", "0");
     until("it is at zero", async || api.state().instances == 0).await;
-    assert_eq!((refusing.state().logins, refusing.state().instances), (1, 1));
+    let seen = refusing.state();
+    assert_eq!((seen.logins, seen.instances), (1, 1));
 }

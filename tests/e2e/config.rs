@@ -14,21 +14,21 @@ async fn r37_a_bad_reload_keeps_the_last_good_file() {
     for (services, expected) in [
         (
             "app: {hosts: test, comand: APP}",
-            ":5: unknown key `comand`; the nearest valid name is `command`",
+            ":6: unknown key `comand`; the nearest valid name is `command`",
         ),
         (
             "app: {command: APP, max-scale: 2}",
-            ":5: unknown key `max-scale`; `max-scale` belongs under",
+            ":6: unknown key `max-scale`; `max-scale` belongs under",
         ),
         (
             "app: {command: APP, settings: {window: 1d}}",
-            ":5: `window` is \"1d\", but expected a duration",
+            ":6: `window` is \"1d\", but expected a duration",
         ),
         (
             "app: {command: APP, settings: {min-scale: 3, max-scale: 2}}",
-            ":5: in `app`, `min-scale` (3) is above",
+            ":6: in `app`, `min-scale` (3) is above",
         ),
-        ("app: {hosts: test, command: APP}\nnew: {command: APP}", ":6: `new` has no `hosts`"),
+        ("app: {hosts: test, command: APP}\nnew: {command: APP}", ":7: `new` has no `hosts`"),
     ] {
         gate.rewrite(services);
         let is_reported = |error: String| error.contains(&format!("tidegate.yaml{expected}"));
@@ -132,7 +132,7 @@ async fn status_prints_a_table_or_json() {
     })
     .await;
     let row: Vec<&str> = table.lines().nth(1).unwrap().split_whitespace().collect();
-    assert_eq!(row, ["app", "2", "2", "0", "0", "0.00", "serving"]);
+    assert_eq!(row, ["app", "2", "2", "0", "0", "0.00", "-", "serving"]);
     let json: serde_json::Value = serde_json::from_str(&printed(&["--json"])).unwrap();
     let fields = ["name", "ready", "desired", "in_flight", "queued"]
         .map(|key| json["services"][0][key].to_string());

@@ -5,7 +5,7 @@ use std::{convert::Infallible, io, net::SocketAddr};
 use futures_util::{StreamExt, future::select_all, stream};
 use hyper::{body::Incoming, service::service_fn};
 use hyper_util::rt::{TokioExecutor, TokioIo};
-use tidegate_tests::{Front, Peer, patiently, serve};
+use tidegate_tests::{Front, Peer, Tidegate, patiently, serve};
 use tokio::sync::mpsc;
 use tonic::{Code, Request, Response, Status, Streaming, client, server, transport::Channel};
 use tonic_prost::ProstCodec;
@@ -125,4 +125,15 @@ async fn r14_each_stream_takes_a_slot_and_our_refusals_have_a_grpc_status() {
             waiting = rest;
         }
     }
+}
+
+#[tokio::test]
+async fn a_split_carries_grpc_to_an_outside_backend() {
+    let backend = format!("url: 'http://{}'", app().await);
+    let file =
+        format!("\nsplits:\ns: {{backends: [{{name: a, {backend}}}, {{name: b, {backend}}}]}}");
+    let gate = Tidegate::up(&file).await;
+    let channel = channel(gate.traffic).await;
+    assert_eq!(unary(&channel, Request::new("hello".into())).await.unwrap(), "hello");
+    assert_is_the_apps(&unary(&channel, Request::new("fail".into())).await.unwrap_err());
 }

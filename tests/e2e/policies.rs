@@ -139,7 +139,8 @@ async fn a_cooldown_survives_a_crash_and_a_lost_state_holds_the_count() {
     gate.restart().await;
     gate.process.says("is kept aside").await;
     gate.until("the count holds", |app| app.ready == 3 && app.signals.len() == 3).await;
-    assert_eq!(gate.counts("app").await, [3, 3]);
+    assert_eq!(decided(&gate, "taken-over").await["to"], 3);
+    assert_eq!(gate.counts("app").await, [3]);
 }
 
 #[tokio::test]

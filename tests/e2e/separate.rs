@@ -18,17 +18,17 @@ use tokio::{
 use tokio_tungstenite::tungstenite::Message;
 use tokio_util::task::AbortOnDropHandle;
 
-struct Autoscaler {
-    process: Process,
+pub(crate) struct Autoscaler {
+    pub(crate) process: Process,
     link: SocketAddr,
-    admin: SocketAddr,
+    pub(crate) admin: SocketAddr,
 }
 
 async fn autoscaler(yard: &Yard, link: SocketAddr, services: &str) -> Autoscaler {
     autoscaler_with(yard, link, services, &[]).await
 }
 
-async fn autoscaler_with(
+pub(crate) async fn autoscaler_with(
     yard: &Yard,
     link: SocketAddr,
     services: &str,
@@ -46,7 +46,7 @@ async fn activator(link: SocketAddr) -> (Process, SocketAddr) {
     activator_with(link, &[]).await
 }
 
-async fn activator_with(link: SocketAddr, flags: &[String]) -> (Process, SocketAddr) {
+pub(crate) async fn activator_with(link: SocketAddr, flags: &[String]) -> (Process, SocketAddr) {
     let (address, mut command) = (free_address(), Command::new(binary("activator")));
     command.args([format!("--listen={address}"), format!("--autoscaler={link}")]).args(flags);
     (Process::listening(&mut command, address).await, address)

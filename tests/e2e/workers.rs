@@ -157,7 +157,9 @@ async fn exec_sets_a_count_and_takes_up_someone_elses() {
     count_is("3").await;
     gate.yard.write("jobs", "0");
     count_is("0").await;
-    assert_eq!(gate.counts("app").await, [3, 5, 4, 3, 2, 1, 0]);
+    let decisions = gate.decisions("app").await;
+    assert!(decisions.iter().any(|it| it["reason"] == "taken-over" && it["to"] == 5));
+    assert_eq!(gate.counts("app").await, [3, 4, 3, 2, 1, 0]);
 }
 
 #[tokio::test]

@@ -3,6 +3,8 @@
 #![cfg(test)]
 
 mod aws;
+mod dashboard;
+mod monitoring;
 mod notifications;
 mod postgres;
 mod prometheus;

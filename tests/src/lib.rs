@@ -18,7 +18,7 @@ pub use self::{
     http1::{Message, Peer, ask, get, serve},
     load::{Load, post},
     process::{Process, binary, free_address, installed, is_running, kill},
-    stack::{Front, Tidegate, probe, sealed, status},
+    stack::{Front, Tidegate, metric, probe, sealed, status},
     stand_in::{StandIn, reply},
     tls::Certificates,
 };

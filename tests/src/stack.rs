@@ -27,6 +27,18 @@ pub async fn status(admin: SocketAddr) -> Status {
     serde_json::from_slice(&ask(admin, get("/status")).await.body).unwrap()
 }
 
+/// The sum of the series in a scrape of `port` that have this name and all of these `labels`.
+pub async fn metric(port: SocketAddr, name: &str, labels: &[&str]) -> f64 {
+    let page = ask(port, get("/metrics")).await;
+    let series = page.text().lines().filter_map(|line| line.strip_prefix(name)?.rsplit_once(' '));
+    let is_it = |given: &str| {
+        let plain = given.replace('"', "").replace(['{', '}'], ",");
+        (given.is_empty() || given.starts_with('{'))
+            && labels.iter().all(|label| plain.contains(&format!(",{label},")))
+    };
+    series.filter(|(given, _)| is_it(given)).map(|(_, value)| value.parse::<f64>().unwrap()).sum()
+}
+
 /// `tidegate`, with dummy AWS credentials and no way to find others.
 pub fn sealed() -> Command {
     let mut command = Command::new(binary("tidegate"));
@@ -54,7 +66,8 @@ pub async fn probe(yard: &Yard, source: &str) -> String {
 }
 
 impl Tidegate {
-    /// `services` is the text under that key. `APP` in it stands for the path of `test-app`.
+    /// `services` is the text under that key. `APP` in it stands for the path of `test-app`, and
+    /// a line `splits:` begins that key.
     pub async fn up(services: &str) -> Self {
         Self::up_with(sealed(), services).await
     }
@@ -64,10 +77,14 @@ impl Tidegate {
         Self::up(&format!("app: {{command: APP {arguments}, settings: {{{settings}}}}}")).await
     }
 
-    pub async fn up_with(mut command: Command, services: &str) -> Self {
-        let (traffic, admin, yard) = (free_address(), free_address(), Yard::default());
+    pub async fn up_with(command: Command, services: &str) -> Self {
+        Self::up_in(Yard::default(), command, &[], services).await
+    }
+
+    pub async fn up_in(yard: Yard, mut command: Command, flags: &[&str], services: &str) -> Self {
+        let (traffic, admin) = (free_address(), free_address());
         let file = yard.write("tidegate.yaml", Self::file(traffic, admin, services));
-        let process = Process::listening(command.arg("up").arg(file), admin).await;
+        let process = Process::listening(command.arg("up").arg(file).args(flags), admin).await;
         Self { process, traffic, admin, yard }
     }
 
@@ -78,7 +95,7 @@ impl Tidegate {
             "listen: {traffic}\nadmin: {admin}\ndefaults: {{window: 6s, initial-scale: 0}}\n\
              state-dir: state\n\
              services:\n  {}\n",
-            services.join("\n  ")
+            services.join("\n  ").replace("\n  splits:", "\nsplits:")
         )
     }
 

@@ -76,6 +76,10 @@ impl Links {
         let (opened, sources, collector) = Default::default();
         Self { introduction, opened, sources, collector, batches: broadcast::Sender::new(BACKLOG) }
     }
+
+    pub(crate) fn count(&self) -> usize {
+        self.sources.lock().count()
+    }
 }
 
 pub(crate) async fn maintain<Io, Connecting>(
@@ -167,14 +171,15 @@ async fn collect(activator: &Activator) {
             () = reports.until_urgent() => false,
         };
         let sources = links.sources.lock();
-        let messages = match is_periodic {
+        let (messages, backends) = match is_periodic {
             true => {
                 next = Instant::now() + until_next_report();
-                reports.take_periodic(&links.introduction.name)
+                let backends = activator.table.read().take_backend_reports();
+                (reports.take_periodic(&links.introduction.name), backends)
             }
-            false => reports.take_urgent(),
+            false => (reports.take_urgent(), Vec::new()),
         };
-        let (reports, followed) = (WireStatMessages { messages }, sources.followed);
+        let (reports, followed) = (WireStatMessages { messages, backends }, sources.followed);
         _ = links.batches.send(Arc::new(Batch { reports, is_periodic, followed }));
     }
 }
@@ -189,7 +194,7 @@ async fn report(
         if batch.is_periodic {
             up.feed(Message::Ping(Default::default())).await?;
         }
-        if !batch.reports.messages.is_empty() {
+        if batch.reports != WireStatMessages::default() {
             up.feed(Message::binary(batch.encode_for(link))).await?;
         }
         up.flush().await?;

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, HashMap};
 
-use tidegate_proto::link::{Route, Routes, ServiceName, Standing};
+use tidegate_proto::link::{Route, Routes, ServiceName, Splits, Standing};
 
 pub(super) type LinkId = u64;
 
@@ -16,6 +16,7 @@ pub(crate) struct Sources {
 struct Source {
     routes: HashMap<ServiceName, Route>,
     standing: Standing,
+    splits: Option<Splits>,
 }
 
 impl Sources {
@@ -24,6 +25,9 @@ impl Sources {
         let source = self.linked.entry(link).or_default();
         if update.complete {
             source.routes.clear();
+        }
+        if update.complete || update.splits.is_some() {
+            source.splits.clone_from(&update.splits);
         }
         update.removed.iter().for_each(|name| drop(source.routes.remove(name)));
         let named = update.routes.iter().filter_map(|it| Some((it.service.clone()?, it.clone())));
@@ -49,11 +53,21 @@ impl Sources {
         self.follow(*next)
     }
 
+    pub(super) fn count(&self) -> usize {
+        self.linked.len()
+    }
+
     fn follow(&mut self, link: LinkId) -> Option<Routes> {
-        let Source { routes, standing } = self.linked.get(&link)?;
+        let Source { routes, standing, splits } = self.linked.get(&link)?;
         self.followed = Some(link);
         let (routes, standing) = (routes.values().cloned().collect(), Some(standing.clone()));
-        Some(Routes { complete: true, routes, standing, ..Routes::default() })
+        Some(Routes {
+            complete: true,
+            routes,
+            standing,
+            splits: splits.clone(),
+            ..Routes::default()
+        })
     }
 }
 

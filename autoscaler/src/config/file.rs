@@ -1,6 +1,11 @@
 //! The top level of the file.
 
-use std::{collections::BTreeMap, path::Path, sync::Arc};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    path::Path,
+};
+
+use tidegate_proto::link::backend::Target;
 
 use super::{
     Config, ConfigError, Fault, Variables, fault,
@@ -8,7 +13,7 @@ use super::{
     reader::Reader,
     service::Layer,
     text,
-    yaml::{self, Node},
+    yaml::{self, Entry, Node},
 };
 
 pub(super) fn parse(
@@ -24,20 +29,25 @@ pub(super) fn parse(
 
 impl Reader<'_> {
     fn config(&self, root: &Node) -> Result<Config, Fault> {
-        let (mut config, mut defaults, mut services) = (Config::empty(), Layer::default(), &[][..]);
-        for entry in root.entries("the file")? {
+        let (mut config, mut defaults) = (Config::empty(), Layer::default());
+        let (entries, mut services, mut splits) = (root.entries("the file")?, &[][..], &[][..]);
+        for entry in entries {
             match &*entry.key {
                 "listen" => config.listen = self.address(entry)?,
                 "admin" => config.admin = self.address(entry)?,
                 "state-dir" => config.state_dir = Some(self.home().join(self.value(entry)?)),
                 "defaults" => self.settings(entry, &mut defaults)?,
                 "services" => services = entry.node.entries("`services`")?,
+                "splits" => splits = entry.node.entries("`splits`")?,
+                "admin-token" | "admin-token-file" => {
+                    config.admin_token = self.token(entries, "admin-token")?;
+                }
                 // A home for anchors, as in Compose files.
                 key if key.starts_with("x-") => {}
                 _ => return unknown(entry, Level::Top),
             }
         }
-        if services.is_empty() {
+        if services.is_empty() && splits.is_empty() {
             return fault(root.line, "expected `services`, with at least one service");
         }
         if config.listen.socket == config.admin.socket && config.listen.socket.port() != 0 {
@@ -49,34 +59,59 @@ impl Reader<'_> {
             );
         }
 
-        let specs =
-            services.iter().map(|entry| self.service(entry, &defaults, &mut config.warnings));
-        let specs = specs.collect::<Result<Vec<_>, _>>()?;
-        let served = specs.iter().filter(|spec| !spec.settings.is_worker).count();
-        let mut owners = BTreeMap::new();
-        for (entry, mut spec) in services.iter().zip(specs) {
-            match (spec.hosts.is_empty() && !spec.settings.is_worker, served) {
-                (true, 1) => spec.hosts.push("*".into()),
-                (true, _) => {
-                    let advice = "with several services each needs them, and \"*\" takes the rest";
-                    return fault(entry.line, format!("`{}` has no `hosts`; {advice}", entry.key));
-                }
-                (false, _) => {}
-            }
-            for host in &spec.hosts {
-                if let Some(other) =
-                    owners.insert(host.clone(), &entry.key).filter(|o| **o != entry.key)
-                {
-                    return fault(
-                        entry.line,
-                        format!("`{}` and `{other}` both have the host `{host}`", entry.key),
-                    );
-                }
-            }
-            config.services.insert(Arc::from(&*entry.key), spec);
+        for entry in services {
+            let spec = self.service(entry, &defaults, &mut config.warnings)?;
+            config.services.insert((*entry.key).into(), spec);
         }
+        for entry in splits {
+            let spec = self.split(entry, &config.services, &mut config.warnings)?;
+            config.splits.insert((*entry.key).into(), spec);
+        }
+        if let (Some(first), None) = (splits.first(), &config.state_dir) {
+            let text = "without `state-dir`, a restart puts the weights of splits back";
+            config.warnings.push(format!("{}: {text}", self.place(first.line)));
+        }
+        assign_hosts(&mut config, services.iter().chain(splits))?;
         Ok(config)
     }
+}
+
+/// A lone service or split takes every host. A service behind a split needs none of its own.
+fn assign_hosts<'a>(
+    config: &mut Config,
+    entries: impl Iterator<Item = &'a Entry>,
+) -> Result<(), Fault> {
+    let targets = config.splits.values().flat_map(|split| &split.backends).map(|it| &it.target);
+    let behind_splits: BTreeSet<_> = targets
+        .filter_map(|target| match target {
+            Some(Target::Service(service)) => Some(service.name.clone()),
+            _ => None,
+        })
+        .collect();
+    let services = config.services.iter_mut().filter(|(name, spec)| {
+        !spec.settings.is_worker && (!spec.hosts.is_empty() || !behind_splits.contains(&***name))
+    });
+    let mut served: BTreeMap<_, _> = (services.map(|(name, spec)| (&**name, &mut spec.hosts)))
+        .chain(config.splits.iter_mut().map(|(name, spec)| (&**name, &mut spec.hosts)))
+        .collect();
+    let (is_alone, mut owners) = (served.len() == 1, BTreeMap::new());
+    for Entry { key, line, .. } in entries {
+        let Some(hosts) = served.remove(&**key) else { continue };
+        match hosts.is_empty() {
+            true if is_alone => hosts.push("*".into()),
+            true => {
+                let advice = "with several services each needs them, and \"*\" takes the rest";
+                return fault(*line, format!("`{key}` has no `hosts`; {advice}"));
+            }
+            false => {}
+        }
+        for host in &*hosts {
+            if let Some(other) = owners.insert(host, key).filter(|other| *other != key) {
+                return fault(*line, format!("`{key}` and `{other}` both have the host `{host}`"));
+            }
+        }
+    }
+    Ok(())
 }
 
 #[cfg(test)]
@@ -206,6 +241,60 @@ mod tests {
             assert!(error.to_string().starts_with(&format!("t.yaml:{expected}")), "{error}");
         }
         assert!(read("").unwrap_err().to_string().contains("expected `services`"));
+    }
+
+    fn with_split(split: &str) -> Result<Config, ConfigError> {
+        read(&format!(
+            "state-dir: s\nservices: {{cart: {{command: sh}}}}\nsplits:\n  s: {{{split}}}"
+        ))
+    }
+
+    #[test]
+    fn a_lone_split_takes_every_host_and_its_weights_come_to_100() {
+        for (first, second, adaptive, expected, warnings) in [
+            ("", "", true, [50, 50], 0),
+            ("", "weight: 5%", true, [95, 5], 0),
+            ("weight: 3", "weight: 1", true, [75, 25], 1),
+            ("weight: 999", "weight: 1", false, [999, 1], 0),
+        ] {
+            let backends =
+                format!("{{service: cart, {first}}}, {{url: 'http://a:81/v1', {second}}}");
+            let config =
+                with_split(&format!("adaptive: {adaptive}, backends: [{backends}]")).unwrap();
+            let split = &config.splits["s"];
+            let backends: Vec<_> = split.backends.iter().map(|it| (&*it.name, it.weight)).collect();
+            assert_eq!(backends, [("cart", expected[0]), ("a:81", expected[1])]);
+            assert_eq!((&*split.hosts[0], config.services["cart"].hosts.len()), ("*", 0));
+            assert_eq!(config.warnings.len(), warnings);
+        }
+    }
+
+    #[test]
+    fn r37_a_mistake_in_a_split_is_refused_without_its_secrets() {
+        for (second, rest, expected) in [
+            ("", "", "needs from 2 to 100 `backends`"),
+            ("{service: crat}", "", "no service `crat`; the nearest is `cart`"),
+            ("{service: cart}", "", "two backends are called `cart`"),
+            ("{ulr: 'http://a'}", "", "the nearest valid name is `url`"),
+            ("{url: 'http://u:hunter2@a'}", "", "neither a query nor a password"),
+            ("{url: 'http://a', headers: {key: \"hunter2\\0\"}}", "", "HTTP does not allow"),
+            ("{url: 'http://a', weight: 100}", "", "leave nothing of 100"),
+            ("{url: 'http://a', weight: -1}", "", "expected a whole number"),
+            ("{url: 'http://a', ca-file: Cargo.toml}", "", "`ca-file` cannot be used"),
+            ("{url: 'http://a'}", "step: 5", "`step` belongs under the split's `settings`"),
+            (
+                "{url: 'http://a'}",
+                "settings: {holdoff: 1s}",
+                "the nearest valid name is `hold-off`",
+            ),
+            ("{url: 'http://a'}", "settings: {slow-window: 1m}", "longer than `slow-after`"),
+            ("{url: 'http://a'}", "callback-token: hunter2", "expected a token of 16 to"),
+        ] {
+            let split = format!("backends: [{{service: cart}}, {second}], {rest}");
+            let error = with_split(&split).unwrap_err().to_string();
+            assert!(error.starts_with("t.yaml:4: ") && error.contains(expected), "{error}");
+            assert!(!error.contains("hunter2"), "{error}");
+        }
     }
 
     #[test]

@@ -10,7 +10,16 @@ use super::{
     yaml::{Entry, Node, Value},
 };
 
-const TOP_KEYS: &[&str] = &["listen", "admin", "state-dir", "defaults", "services"];
+const TOP_KEYS: &[&str] = &[
+    "listen",
+    "admin",
+    "state-dir",
+    "defaults",
+    "services",
+    "splits",
+    "admin-token",
+    "admin-token-file",
+];
 const SERVICE_KEYS: &[&str] = &[
     "command",
     "hosts",
@@ -23,6 +32,7 @@ const SERVICE_KEYS: &[&str] = &[
     "cloud-foundry",
     "app-service",
     "exec",
+    "waiting-page-file",
 ];
 
 #[derive(Clone, Copy, PartialEq)]
@@ -64,7 +74,7 @@ pub(super) fn choices(names: &[&str]) -> String {
     }
 }
 
-pub(super) fn check_service_name(Entry { key, line, node }: &Entry) -> Result<(), Fault> {
+pub(super) fn check_name(Entry { key, line, .. }: &Entry) -> Result<(), Fault> {
     let is_allowed = |c: char| c.is_alphanumeric() || "-_.".contains(c);
     if key.is_empty() || key.len() > 253 || !key.chars().all(is_allowed) {
         return fault(
@@ -72,6 +82,11 @@ pub(super) fn check_service_name(Entry { key, line, node }: &Entry) -> Result<()
             format!("expected a name of letters, digits, `-`, `_` and `.`, not {key:?}"),
         );
     }
+    Ok(())
+}
+
+pub(super) fn check_service_name(entry @ Entry { key, line, node }: &Entry) -> Result<(), Fault> {
+    check_name(entry)?;
     match home_of(key).filter(|_| !is_service(node)) {
         Some(home) => fault(*line, format!("expected a service's name; {home}")),
         None => Ok(()),

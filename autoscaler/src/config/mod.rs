@@ -8,6 +8,7 @@ mod probe;
 mod reader;
 mod service;
 mod signals;
+mod split;
 mod text;
 mod watch;
 mod yaml;
@@ -27,6 +28,7 @@ pub use self::probe::Probed;
 pub(crate) use self::{
     command::Program,
     fields::Fields,
+    split::SplitSpec,
     text::{decode, read},
     watch::Watcher,
 };
@@ -34,6 +36,7 @@ use crate::{
     connector::Connector,
     platform::{remote::Remote, workload::Workload},
     signal::Sources,
+    token::Token,
 };
 
 /// Without it, one burst could start processes until the machine falls over.
@@ -52,6 +55,8 @@ pub struct Config {
     /// What is allowed, but will not act as written.
     pub warnings: Vec<String>,
     pub(crate) services: BTreeMap<Arc<str>, Spec>,
+    pub(crate) splits: BTreeMap<Arc<str>, SplitSpec>,
+    pub(crate) admin_token: Option<Token>,
     pub(crate) watcher: Option<Watcher>,
 }
 
@@ -134,6 +139,11 @@ impl Config {
         self.services.keys().map(|name| &**name)
     }
 
+    /// The names of the splits, in order.
+    pub fn split_names(&self) -> impl Iterator<Item = &str> {
+        self.splits.keys().map(|name| &**name)
+    }
+
     pub(crate) fn needs_sidecars(&self) -> bool {
         self.services.values().any(|spec| !spec.settings.is_worker)
     }
@@ -145,6 +155,8 @@ impl Config {
             state_dir: None,
             warnings: Vec::new(),
             services: BTreeMap::new(),
+            splits: BTreeMap::new(),
+            admin_token: None,
             watcher: None,
         }
     }

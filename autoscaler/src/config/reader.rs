@@ -6,12 +6,13 @@ use std::{
 };
 
 use http::{HeaderName, HeaderValue};
-use tidegate_proto::port::parse_address;
+use tidegate_proto::{link::checked_token, port::parse_address};
 
 use super::{
     Address, Fault, Place, Variables, command, fault, text,
     yaml::{Entry, Node, Value},
 };
+use crate::token::Token;
 
 pub(super) struct Reader<'a> {
     path: &'a Path,
@@ -118,6 +119,30 @@ impl<'a> Reader<'a> {
             folder if folder.is_dir() => Ok(folder),
             other => fault(entry.line, format!("{} is not a folder", other.display())),
         }
+    }
+
+    /// The text of the file that `entry` names.
+    pub(super) fn contents(&self, entry: &Entry) -> Result<String, Fault> {
+        let path = self.home().join(self.value(entry)?);
+        let bytes = text::read(&path).map_err(|error| error.to_string());
+        let text = bytes.and_then(|bytes| text::decode(&bytes).map_err(|fault| fault.message));
+        text.or_else(|cause| fault(entry.line, format!("{}: {cause}", path.display())))
+    }
+
+    /// From `key`, or from the file that `key-file` names. A refusal does not quote it.
+    pub(super) fn token(&self, entries: &[Entry], key: &str) -> Result<Option<Token>, Fault> {
+        let find = |key: &str| entries.iter().find(|entry| *entry.key == *key);
+        let (line, text) = match (find(key), find(&format!("{key}-file"))) {
+            (None, None) => return Ok(None),
+            (Some(given), None) => (given.line, self.value(given)?),
+            (None, Some(file)) => (file.line, self.contents(file)?),
+            (_, Some(file)) => {
+                return fault(file.line, format!("give `{key}` or `{key}-file`, but not both"));
+            }
+        };
+        let token =
+            checked_token(&text).or_else(|cause| fault(line, format!("in `{key}`, {cause}")))?;
+        Ok(Some(Token::new(token)))
     }
 
     /// The base of relative paths.

@@ -33,7 +33,7 @@ impl Reader<'_> {
         let (mut remote, mut is_worker) = (None, None);
         for entry in entries {
             match &*entry.key {
-                "command" | "env" | "dir" => {}
+                "command" | "env" | "dir" | "waiting-page-file" => {}
                 "hosts" => hosts = self.hosts(entry)?,
                 "worker" => is_worker = Some(self.flag(entry)?),
                 "signals" => (layer.settings.signals, sources) = signals::read(self, entry)?,
@@ -48,6 +48,12 @@ impl Reader<'_> {
             }
         }
         let find = |keys: &[&str]| entries.iter().find(|entry| keys.contains(&&*entry.key));
+        if let Some(entry) = find(&["waiting-page-file"]) {
+            let set = layer.settings.set("waiting-page", &self.contents(entry)?);
+            layer
+                .lines
+                .insert(set.or_else(|error| fault(entry.line, error.to_string()))?, entry.line);
+        }
         if let Some((remote, local)) = remote.as_ref().zip(find(&["command", "env", "dir"])) {
             return fault(
                 local.line,
@@ -143,6 +149,11 @@ impl Reader<'_> {
             let value = match &entry.node.value {
                 Value::List(periods) if &*entry.key == "schedule" => {
                     self.texts(periods, "a period")?.join("; ")
+                }
+                Value::List(items)
+                    if matches!(&*entry.key, "ignore-paths" | "ignore-user-agents") =>
+                {
+                    self.texts(items, "an item")?.join(",")
                 }
                 _ => self.value(entry)?,
             };

@@ -134,6 +134,11 @@ impl Fleet {
         matches!(self, Self::Pods(fleet) if fleet.missed_load(window))
     }
 
+    /// Whether requests bypass the activators.
+    pub(crate) fn is_direct(&self) -> bool {
+        matches!(self, Self::Pods(fleet) if fleet.is_direct())
+    }
+
     /// The service's own port on the activators, or 0.
     pub(crate) fn port(&self) -> u32 {
         match self {

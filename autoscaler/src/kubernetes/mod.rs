@@ -9,7 +9,7 @@ mod names;
 mod tuning;
 mod webhook;
 
-use std::{net::SocketAddr, time::Duration};
+use std::time::Duration;
 
 use anyhow::Context;
 use kube::{Client, api::PatchParams};
@@ -23,23 +23,23 @@ use self::{
     lease::Candidate,
     webhook::{Keeper, Webhook},
 };
-use crate::{Address, Autoscaler, Config, Sidecars, bind, flags::OnKubernetes, link};
+use crate::{Address, Autoscaler, Config, Flags, Sidecars, bind, link};
 
 /// How long the webhook still answers after a signal, while its Service forgets this pod.
 const LAME_DUCK: Duration = Duration::from_secs(5);
 
 /// Runs until `stop`. Pods are left as they are, for the next autoscaler.
 pub(crate) async fn serve(
-    link: SocketAddr,
-    flags: &OnKubernetes,
+    Flags { link, metrics, sidecar_flag, cluster: flags, .. }: &Flags,
     stop: CancellationToken,
 ) -> anyhow::Result<()> {
     let client = Client::try_default().await.context("cannot find a cluster")?;
-    let links = bind(link).context("--link")?;
+    let links = bind(*link).context("--link")?;
     let reviews = bind(flags.webhook).context("--webhook")?;
     let (admin, state_dir) = (Address::from_flag("--admin", flags.admin), flags.state_dir.clone());
     let config = Config { admin, state_dir, ..Config::empty() };
-    let autoscaler = Autoscaler::new(config, Sidecars::program("queue-proxy".into()))?;
+    let autoscaler = Autoscaler::new(config, Sidecars::program("queue-proxy".into(), Vec::new()))?;
+    autoscaler.handle().serve_metrics(*metrics)?;
     let (handle, identity) = (autoscaler.handle(), identity());
     info!("{identity} is reading the cluster, from the namespace {}", client.default_namespace());
 
@@ -56,6 +56,7 @@ pub(crate) async fn serve(
     let (defaults_sender, defaults) = watch::channel(None);
     let webhook = Webhook {
         image: flags.sidecar_image.clone(),
+        flags: sidecar_flag.clone(),
         defaults: defaults.clone(),
         autoscaler: handle.clone(),
         stop: stop.clone(),

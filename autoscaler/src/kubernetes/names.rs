@@ -31,6 +31,7 @@ pub(super) const SIDECAR: &str = "queue-proxy";
 pub(super) const TRAFFIC_PORT: (&str, u16) = ("tidegate", 18012);
 pub(super) const ADMIN_PORT: (&str, u16) = ("tidegate-admin", 18022);
 pub(super) const STATS_PORT: (&str, u16) = ("tidegate-stats", 18090);
+pub(super) const METRICS_PORT: (&str, u16) = ("tidegate-prom", 18091);
 
 pub(super) const ACTIVATOR_PODS: &str = "app.kubernetes.io/name=tidegate-activator";
 pub(super) const DEFAULTS: &str = "config-autoscaler";

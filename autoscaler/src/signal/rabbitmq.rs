@@ -44,12 +44,16 @@ impl RabbitMq {
         let path = ["api", "queues", &self.vhost, queue];
         let (totals, statistics) =
             tokio::join!(self.server.get(&path, FROM_THE_QUEUE), self.server.get(&path, &[]));
-        let totals = totals?.json()?;
-        let unacknowledged = number_at(&totals, "/messages_unacknowledged")?;
-        report.add(number_at(&totals, "/messages_ready")? + unacknowledged);
+        let (totals, statistics) = (totals?.json()?, statistics.and_then(|reply| reply.json()));
+        // RabbitMQ 3.10 has a single queue's totals only among its statistics.
+        let totals = match &statistics {
+            Ok(statistics) if totals["messages_ready"].is_null() => statistics,
+            _ => &totals,
+        };
+        let unacknowledged = number_at(totals, "/messages_unacknowledged")?;
+        report.add(number_at(totals, "/messages_ready")? + unacknowledged);
         report.in_flight += unacknowledged;
-        let published =
-            statistics.and_then(|reply| number_at(&reply.json()?, "/message_stats/publish"));
+        let published = statistics.and_then(|it| number_at(&it, "/message_stats/publish"));
         *report.passed.get_or_insert(0.0) += published.unwrap_or(0.0);
         Ok(())
     }

@@ -1,8 +1,12 @@
 //! What the control loop remembers, and when that goes to disk.
 
-use std::{collections::HashMap, path::Path, sync::Arc};
+use std::{
+    collections::{BTreeMap, HashMap},
+    path::Path,
+    sync::Arc,
+};
 
-use tidegate_policy::{Scaler, Second};
+use tidegate_policy::{Scaler, Second, split::Weights};
 
 use super::{Heirloom, Legacy, Snapshot, Store};
 use crate::history::History;
@@ -19,6 +23,7 @@ pub(crate) struct Memory {
     pub(crate) has_news: bool,
     store: Option<Store>,
     unclaimed: HashMap<Arc<str>, Heirloom>,
+    weights: BTreeMap<Arc<str>, Weights>,
     saved_at: Second,
     first_save: Option<Second>,
 }
@@ -26,8 +31,15 @@ pub(crate) struct Memory {
 impl Memory {
     pub(crate) fn open(folder: Option<&Path>) -> anyhow::Result<Self> {
         let Some(folder) = folder else { return Ok(Self::default()) };
-        let (store, Legacy { saved_at, services, history }) = Store::open(folder)?;
-        Ok(Self { history, store: Some(store), unclaimed: services, saved_at, ..Self::default() })
+        let (store, Legacy { saved_at, services, splits: weights, history }) = Store::open(folder)?;
+        Ok(Self {
+            history,
+            store: Some(store),
+            unclaimed: services,
+            weights,
+            saved_at,
+            ..Self::default()
+        })
     }
 
     pub(crate) fn saved_at(&self) -> Second {
@@ -37,6 +49,10 @@ impl Memory {
     pub(crate) fn claim(&mut self, service: &str) -> Option<Heirloom> {
         self.has_news = true;
         self.unclaimed.remove(service)
+    }
+
+    pub(crate) fn claim_weights(&mut self, split: &str) -> Option<Weights> {
+        self.weights.remove(split)
     }
 
     pub(crate) fn forget(&mut self, service: &str) {
@@ -60,6 +76,7 @@ impl Memory {
         &mut self,
         now: Second,
         services: impl Iterator<Item = (Arc<str>, Option<Scaler>)>,
+        splits: BTreeMap<Arc<str>, Weights>,
     ) {
         let Some(store) = &self.store else { return };
         if now - *self.first_save.get_or_insert(now) > CLAIM_PERIOD {
@@ -69,7 +86,11 @@ impl Memory {
             Heirloom::Scaler { scaler, .. } => Some((name.clone(), Some(Scaler::clone(scaler)))),
             Heirloom::Count(_) => None,
         });
-        store.save(Snapshot { saved_at: now, services: unclaimed.chain(services).collect() });
+        store.save(Snapshot {
+            saved_at: now,
+            services: unclaimed.chain(services).collect(),
+            splits,
+        });
         (self.saved_at, self.has_news) = (now, false);
     }
 

@@ -7,7 +7,7 @@ mod snapshot;
 mod tests;
 
 use std::{
-    collections::HashMap,
+    collections::{BTreeMap, HashMap},
     fs::{self, File, TryLockError},
     io,
     path::Path,
@@ -15,7 +15,7 @@ use std::{
 };
 
 use anyhow::{Context, anyhow};
-use tidegate_policy::{Scaler, Second};
+use tidegate_policy::{Scaler, Second, split::Weights};
 use tokio::{
     sync::mpsc,
     task::{JoinHandle, spawn_blocking},
@@ -47,6 +47,7 @@ enum Write {
 struct Legacy {
     saved_at: Second,
     services: HashMap<Arc<str>, Heirloom>,
+    splits: BTreeMap<Arc<str>, Weights>,
     history: History,
 }
 

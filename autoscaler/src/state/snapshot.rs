@@ -11,7 +11,7 @@ use std::{
 use anyhow::{Context, ensure};
 use serde::{Deserialize, Serialize};
 use serde_json::value::{RawValue, to_raw_value};
-use tidegate_policy::{Scaler, Second};
+use tidegate_policy::{Scaler, Second, split::Weights};
 use tracing::warn;
 use xxhash_rust::xxh64::xxh64;
 
@@ -27,6 +27,8 @@ pub(super) struct Snapshot {
     pub(super) saved_at: Second,
     /// `None` for a service that is at rest at zero.
     pub(super) services: BTreeMap<Arc<str>, Option<Scaler>>,
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub(super) splits: BTreeMap<Arc<str>, Weights>,
 }
 
 /// The checksum lets the policies rely on what they have stored.
@@ -90,7 +92,7 @@ impl Snapshot {
             Some(scaler) => Heirloom::Scaler { scaler: scaler.into(), saved_at },
             None => Heirloom::Count(0),
         };
-        legacy.saved_at = saved_at;
+        (legacy.saved_at, legacy.splits) = (saved_at, self.splits);
         legacy.services =
             self.services.into_iter().map(|(name, it)| (name, heirloom(it))).collect();
     }

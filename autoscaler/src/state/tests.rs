@@ -55,7 +55,10 @@ async fn saved() -> TempDir {
     snapshot.services.insert("resting".into(), None);
     for policy in POLICIES {
         let mut scaler = warmed(policy);
-        scaler.take_records().iter().for_each(|record| legacy.history.add(&policy.into(), record));
+        scaler
+            .take_records()
+            .iter()
+            .for_each(|record| legacy.history.add(&policy.into(), record, ""));
         snapshot.services.insert(policy.into(), Some(scaler));
     }
     store.append(legacy.history.take_unwritten());

@@ -41,7 +41,7 @@ pub(super) async fn send(address: SocketAddr) -> Tally {
 }
 
 async fn ask(service: &Upstream) -> Option<u32> {
-    let request = http::Request::post(format!("http://{}/", service.address())).body(Bytes::new());
+    let request = http::Request::post("http://demo/").body(Bytes::new());
     let reply =
         service.send(&request.ok()?.into(), &Timeouts::default(), Instant::now()).await.ok()?;
     let is_ok = reply.status().is_success();

@@ -283,7 +283,7 @@ fn prepare(request: &Request, dialer: &Dialer) -> http::Request<Playback> {
     // HTTP/1.0 needs no host, but HTTP/1.1 does.
     if request.version() == Version::HTTP_10
         && !attempt.headers().contains_key(HOST)
-        && let Ok(host) = dialer.address.to_string().try_into()
+        && let Ok(host) = dialer.place.to_string().try_into()
     {
         attempt.headers_mut().insert(HOST, host);
     }

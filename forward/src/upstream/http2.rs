@@ -196,7 +196,7 @@ fn prepare(request: &Request, dialer: &Dialer) -> http::Request<()> {
         parts.scheme = Some(Scheme::HTTP);
         parts.authority = (parts.authority)
             .or_else(|| attempt.headers().get(HOST)?.as_bytes().try_into().ok())
-            .or_else(|| dialer.address.to_string().try_into().ok());
+            .or_else(|| dialer.place.to_string().try_into().ok());
         if let Ok(uri) = Uri::from_parts(parts) {
             *attempt.uri_mut() = uri;
         }

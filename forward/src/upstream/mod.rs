@@ -4,6 +4,7 @@ mod dial;
 mod http1;
 mod http2;
 mod line;
+mod outside;
 mod relay;
 
 use std::{
@@ -21,6 +22,7 @@ use tokio::{
 use tokio_rustls::rustls::{ClientConfig, pki_types::ServerName};
 
 use self::dial::Dialer;
+pub use self::outside::Outside;
 use crate::{Error, Request, Response, Timeouts, timeouts::expiry};
 
 /// How often one request may be turned back unread, and how long it may wait for a descriptor.
@@ -76,11 +78,6 @@ impl Upstream {
     pub fn with_tls(mut self, config: Arc<ClientConfig>, name: ServerName<'static>) -> Self {
         self.dialer.tls = Some((config.into(), name));
         self
-    }
-
-    /// The server's address.
-    pub fn address(&self) -> SocketAddr {
-        self.dialer.address
     }
 
     /// Sends `request`, again where that is safe, and returns when the reply's head has come.

@@ -108,6 +108,10 @@ impl Settings {
     pub fn warnings(&self) -> Vec<(&'static str, String)> {
         use PolicyName::{Backlog, Knative, Rules, Stabilized};
         let mut warnings = Vec::new();
+        if !self.waiting_page.is_empty() && self.waiting_page_after.is_zero() {
+            let text = "`waiting-page` has no effect without `waiting-page-after`";
+            warnings.push(("waiting-page", text.into()));
+        }
         let capped = self.target.filter(|target| *target > self.capacity_per_replica());
         if let Some(target) = capped.filter(|_| self.policy == Knative) {
             let limit = self.container_concurrency;

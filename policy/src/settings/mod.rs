@@ -3,7 +3,7 @@
 mod checks;
 mod derived;
 mod table;
-mod value;
+pub(crate) mod value;
 
 use std::time::Duration;
 
@@ -38,6 +38,12 @@ pub struct Settings {
     pub quiet_period: Duration,
     pub scale_to_zero_grace_period: Duration,
     pub time_zone: TimeZone,
+    pub ignore_paths: Vec<String>,
+    pub ignore_user_agents: Vec<String>,
+    pub ignore_status: u16,
+    pub ignore_body: String,
+    pub waiting_page_after: Duration,
+    pub waiting_page: String,
     /// Those from outside. No name sets these, since a tenant has no say in their sources.
     pub signals: Vec<Signal>,
     /// It takes no requests. No name sets this either.
@@ -189,6 +195,12 @@ impl Default for Settings {
             scale_to_zero_grace_period: Duration::from_secs(30),
             policy: PolicyName::Knative,
             time_zone: TimeZone::UTC,
+            ignore_paths: Vec::new(),
+            ignore_user_agents: Vec::new(),
+            ignore_status: 200,
+            ignore_body: String::new(),
+            waiting_page_after: Duration::ZERO,
+            waiting_page: String::new(),
             signals: Vec::new(),
             is_worker: false,
             window: None,
@@ -255,7 +267,11 @@ impl Settings {
         let name = definition.name;
         match (definition.apply)(self, value.trim()) {
             Ok(()) => Ok(name),
-            Err(expected) => Err(Error::Invalid { name, value: value.to_owned(), expected }),
+            Err(expected) => {
+                // A whole page is too much to quote.
+                let value = value[..value.floor_char_boundary(1000)].to_owned();
+                Err(Error::Invalid { name, value, expected })
+            }
         }
     }
 }
@@ -298,6 +314,10 @@ mod tests {
             ("panic-threshold-percentage", "100"),
             ("metric", "cpu"),
             ("readiness-path", "/a b"),
+            ("ignore-paths", "/up, health"),
+            ("ignore-paths", "/*/health"),
+            ("ignore-status", "101"),
+            ("waiting-page-after", "1ms"),
         ] {
             let start = format!("`{}` is {:?}, but expected ", pair.0, pair.1);
             assert!(error(&[pair]).starts_with(&start), "{pair:?}");

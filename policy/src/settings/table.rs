@@ -263,4 +263,29 @@ static TABLE: &[Definition] = table! {
     POD "quiet-period" = "20s",
         "On Kubernetes, a stopping pod takes requests until none has come for this long.",
         quiet_period => value::positive_duration;
+    POD "ignore-paths" = "not set",
+        "Requests for these paths, such as `/healthz, /status/*`, neither wake the service nor count as load.",
+        ignore_paths => value::path_patterns;
+    POD "ignore-user-agents" = "not set",
+        "The same for requests whose `User-Agent` contains one of these, in any case.",
+        ignore_user_agents => value::agent_parts;
+    OURS "ignore-status" = "200",
+        "The status that such a request gets while no replica is ready.",
+        ignore_status => |text| {
+            let status = text.parse().ok().filter(|status| (200..600).contains(status));
+            status.ok_or_else(|| "a status from 200 to 599".into())
+        };
+    OURS "ignore-body" = "not set",
+        "The text of that reply.",
+        ignore_body => value::page;
+    OURS "waiting-page-after" = "0s",
+        "A browser that has waited this long for the first replica gets a waiting page. 0 is never.",
+        waiting_page_after => |text| {
+            // Less would turn the browser away before the autoscaler has heard of it.
+            let time = Some(value::duration(text)?).filter(|it| it.is_zero() || it.as_millis() >= 100);
+            time.ok_or_else(|| "0s, or at least 100ms".into())
+        };
+    OURS "waiting-page" = "a built-in page",
+        "The HTML of that page. `{service}` and `{host}` are filled in.",
+        waiting_page => value::page;
 };

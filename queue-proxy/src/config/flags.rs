@@ -4,7 +4,7 @@ use std::{net::SocketAddr, path::PathBuf, time::Duration};
 
 use anyhow::{Context, bail};
 use humantime::parse_duration;
-use tidegate_forward::Timeouts;
+use tidegate_forward::{Ignored, Timeouts, trail::Tracing};
 use tidegate_proto::port::parse_address;
 use tracing::level_filters::LevelFilter;
 
@@ -24,6 +24,7 @@ use crate::{
 #[command(
     name = "queue-proxy",
     version,
+    args_override_self = true,
     args_conflicts_with_subcommands = true,
     disable_help_subcommand = true,
     after_help = "Example:\n  queue-proxy --listen 127.0.0.1:8012 --upstream 127.0.0.1:8000 --concurrency 4"
@@ -58,6 +59,12 @@ pub struct Flags {
     /// How long a request may take in all; tunnels are exempt [default: 0]
     #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
     request_timeout: Option<Duration>,
+    /// Paths whose requests are not reported as load, such as /healthz,/status/*
+    #[arg(long, value_name = "PATHS", value_delimiter = ',')]
+    ignore_paths: Vec<String>,
+    /// The same for requests whose User-Agent contains one of these, in any case
+    #[arg(long, value_name = "TEXTS", value_delimiter = ',')]
+    ignore_user_agents: Vec<String>,
     /// A path that answers 2xx or 3xx once the app is ready [default: an open port is enough]
     #[arg(long, value_name = "PATH")]
     readiness_path: Option<String>,
@@ -88,6 +95,8 @@ pub struct Flags {
     /// Write one JSON line per request to stdout
     #[arg(long)]
     request_log: bool,
+    #[command(flatten)]
+    tracing: Tracing,
     /// The replica's name in stats and metrics
     #[arg(long)]
     name: Option<String>,
@@ -120,9 +129,13 @@ impl Flags {
         set(&mut config.quiet_period, self.quiet_period);
         set(&mut config.drain_timeout, self.drain_timeout);
         set(&mut config.log_level, self.log_level);
+        config.ignored = Ignored { paths: self.ignore_paths, user_agents: self.ignore_user_agents };
         config.admin = self.admin.or(config.admin);
         config.stats = self.stats.or(config.stats);
         config.metrics = self.metrics.or(config.metrics);
+        if self.tracing.otlp_endpoint.is_some() {
+            config.tracing = self.tracing;
+        }
         config.logs_requests |= self.request_log;
         if let Some((address, _)) = &mut config.tls {
             set(address, self.tls_listen);

@@ -13,7 +13,7 @@ use std::{
 };
 
 use rustls::ServerConfig;
-use tidegate_forward::Timeouts;
+use tidegate_forward::{Ignored, Timeouts, trail::Tracing};
 use tidegate_proto::port;
 use tracing::level_filters::LevelFilter;
 
@@ -34,11 +34,13 @@ pub(crate) struct Config {
     pub(crate) max_in_flight: u32,
     pub(crate) queue_depth: usize,
     pub(crate) timeouts: Timeouts,
+    pub(crate) ignored: Ignored,
     pub(crate) probes: Vec<Probe>,
     pub(crate) quiet_period: Duration,
     pub(crate) drain_timeout: Duration,
     pub(crate) logs_requests: bool,
     pub(crate) logs_probes: bool,
+    pub(crate) tracing: Tracing,
     pub(crate) log_level: LevelFilter,
     /// Set under Knative.
     pub(crate) revision: Option<Revision>,
@@ -73,11 +75,13 @@ impl Config {
             max_in_flight: 0,
             queue_depth: 10_000,
             timeouts: Timeouts::default(),
+            ignored: Ignored::default(),
             probes: Vec::new(),
             quiet_period: Duration::ZERO,
             drain_timeout: Duration::from_hours(1),
             logs_requests: false,
             logs_probes: false,
+            tracing: Tracing::default(),
             log_level: LevelFilter::INFO,
             revision: None,
             notices: Vec::new(),

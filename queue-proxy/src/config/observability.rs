@@ -22,10 +22,11 @@ struct Observability {
 }
 
 #[derive(Default, Deserialize)]
-#[serde(default)]
+#[serde(default, rename_all = "camelCase")]
 struct Export {
     protocol: String,
     endpoint: String,
+    sampling_rate: f64,
 }
 
 #[derive(Default, Deserialize)]
@@ -54,14 +55,22 @@ pub(super) fn apply(env: &Environment, config: &mut Config) -> anyhow::Result<()
         }
         other => unsupported(&format!("the metrics protocol {other:?}"), "use \"prometheus\""),
     }
-    if !matches!(asked.tracing.protocol.as_str(), "" | "none") {
-        unsupported("tracing", "trace headers pass through, and no span is exported");
+    let Export { protocol, endpoint, sampling_rate } = asked.tracing;
+    match protocol.as_str() {
+        "" | "none" => {}
+        "http/protobuf" => {
+            // Knative's exporter takes an endpoint without a scheme for https.
+            let scheme = if endpoint.contains("://") { "" } else { "https://" };
+            config.tracing.otlp_endpoint = Some(format!("{scheme}{endpoint}"));
+            config.tracing.trace_ratio = sampling_rate;
+        }
+        other => unsupported(&format!("the tracing protocol {other:?}"), "use \"http/protobuf\""),
     }
     if asked.runtime.profiling.eq_ignore_ascii_case("enabled") {
         unsupported("profiling", "its port stays closed");
     }
     for name in env.names("OTEL_").filter(|name| *name != "OTEL_SERVICE_NAME") {
-        unsupported(name, "nothing is exported over OTLP");
+        unsupported(name, "only Knative's own settings are read");
     }
 
     let template = asked.request_log_template.as_deref();

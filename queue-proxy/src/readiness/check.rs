@@ -87,7 +87,7 @@ impl HttpGet {
             request.headers_mut().insert(USER_AGENT, AGENT);
             request.headers_mut().extend(self.headers.clone());
 
-            let (reply, body) = send(&app, request).await?.into_parts();
+            let (reply, body) = send(&app, self.address, request).await?.into_parts();
             _ = Limited::new(body, BODY_SIZE).collect().await;
             if !(200..400).contains(&reply.status.as_u16()) {
                 return Err(not_ready(format!("{path} answered {}", reply.status)));
@@ -132,7 +132,7 @@ async fn grpc_health(address: SocketAddr, service: &str) -> Result<(), Failure> 
         .body(message.into());
 
     let app = Upstream::app(address);
-    let (reply, body) = send(&app, request.map_err(not_ready)?).await?.into_parts();
+    let (reply, body) = send(&app, address, request.map_err(not_ready)?).await?.into_parts();
     let body = Limited::new(body, BODY_SIZE).collect().await.map_err(not_ready)?;
     match body.trailers().unwrap_or(&reply.headers).get("grpc-status") {
         Some(status) if status == "0" => {}
@@ -146,10 +146,14 @@ async fn grpc_health(address: SocketAddr, service: &str) -> Result<(), Failure> 
     }
 }
 
-async fn send(app: &Upstream, request: http::Request<Bytes>) -> Result<Response, Failure> {
+async fn send(
+    app: &Upstream,
+    address: SocketAddr,
+    request: http::Request<Bytes>,
+) -> Result<Response, Failure> {
     let reply = app.send(&request.into(), &Timeouts::default(), Instant::now()).await;
     reply.map_err(|error| match error {
-        Error::Connect(_) => Failure::Closed(app.address()),
+        Error::Connect(_) => Failure::Closed(address),
         other => not_ready(other),
     })
 }

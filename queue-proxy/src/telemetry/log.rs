@@ -1,25 +1,15 @@
 //! The request log, in the JSON shape of Knative's default template.
 
-use std::{
-    io::{self, Write},
-    time::Duration,
-};
+use std::time::Duration;
 
 use http::{StatusCode, Version, header::TRANSFER_ENCODING};
-use parking_lot::Mutex;
 use serde::Serialize;
-use tidegate_forward::Request;
-use tracing_appender::non_blocking::{NonBlocking, NonBlockingBuilder, WorkerGuard};
+use tidegate_forward::{Request, logs::Lines};
 
 use crate::config::Config;
 
-/// Lines that may wait for stdout. More are dropped, since requests must not wait for a log.
-const BACKLOG: usize = 8192;
-
 pub(super) struct Log {
-    out: NonBlocking,
-    writer: Mutex<Option<WorkerGuard>>,
-    reported_losses: Mutex<usize>,
+    pub(super) lines: Lines,
     server_ip: String,
     logs_probes: bool,
 }
@@ -49,13 +39,9 @@ struct Exchange {
 
 impl Log {
     pub(super) fn new(config: &Config) -> Self {
-        let (out, writer) =
-            NonBlockingBuilder::default().buffered_lines_limit(BACKLOG).finish(io::stdout());
         let pod_ip = config.revision.as_ref().map(|revision| revision.pod_ip.clone());
         Self {
-            out,
-            writer: Mutex::new(Some(writer)),
-            reported_losses: Mutex::new(0),
+            lines: Lines::on_stdout(),
             server_ip: pod_ip.unwrap_or_else(|| config.listen.ip().to_string()),
             logs_probes: config.logs_probes,
         }
@@ -92,20 +78,9 @@ impl Log {
         line.http_request.status = status.as_u16();
         line.http_request.response_size = size.to_string();
         line.http_request.latency = format!("{}s", latency.as_secs_f64());
-        let Ok(mut json) = serde_json::to_vec(&line) else { return };
-        json.push(b'\n');
-        _ = self.out.clone().write_all(&json);
-
-        let (lost, mut reported) =
-            (self.out.error_counter().dropped_lines(), self.reported_losses.lock());
-        if lost > *reported * 10 {
-            *reported = lost;
-            tracing::warn!("stdout is too slow for the request log; lines dropped so far: {lost}");
+        if let Ok(json) = serde_json::to_string(&line) {
+            self.lines.write(json);
         }
-    }
-
-    pub(super) fn close(&self) {
-        self.writer.lock().take();
     }
 }
 

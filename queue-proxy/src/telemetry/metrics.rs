@@ -2,13 +2,10 @@
 
 use std::{collections::HashMap, net::SocketAddr, sync::Arc};
 
-use http::{HeaderValue, Method, StatusCode, Version, header::CONTENT_TYPE, uri::Authority};
+use http::{Method, StatusCode, Version, uri::Authority};
 use parking_lot::Mutex;
-use prometheus::{
-    HistogramOpts, HistogramVec, IntGauge, Opts, Registry, TEXT_FORMAT, TextEncoder,
-    local::LocalHistogram,
-};
-use tidegate_forward::{Request, Response, text};
+use prometheus::{HistogramOpts, HistogramVec, IntGauge, Opts, Registry, local::LocalHistogram};
+use tidegate_forward::{Request, metrics::Page};
 use tidegate_proto::header;
 use tokio::time::Instant;
 
@@ -164,21 +161,14 @@ impl Metrics {
         request_size.observe(uploaded);
     }
 
-    pub(super) fn render(&self) -> Response {
+    pub(super) fn describe(&self, page: &mut Page) {
         for series in self.series.lock().iter() {
             for Histograms { server, invocation, client, .. } in series.by_status.lock().iter() {
                 let all = server.iter().chain(invocation).chain(client.iter().flatten());
                 all.for_each(LocalHistogram::flush);
             }
         }
-        match TextEncoder::new().encode_to_string(&self.registry.gather()) {
-            Ok(page) => {
-                let mut response = text(StatusCode::OK, page);
-                response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(TEXT_FORMAT));
-                response
-            }
-            Err(error) => text(StatusCode::INTERNAL_SERVER_ERROR, format!("{error}\n")),
-        }
+        page.extend(self.registry.gather());
     }
 }
 

@@ -6,8 +6,11 @@ mod metrics;
 use std::sync::Arc;
 
 use http::StatusCode;
-use tidegate_forward::{Body, Handler, Queue, Request, Response, text};
-
+use tidegate_forward::{
+    Body, Handler, Queue, Request, Response,
+    metrics::{Hop, Page},
+    text,
+};
 use tokio::time::Instant;
 
 pub(crate) use self::log::is_default_template;
@@ -17,6 +20,8 @@ use crate::{config::Config, limit::Limit, marks::Marks};
 pub(crate) struct Telemetry {
     metrics: Option<Metrics>,
     log: Option<Log>,
+    /// The same counts as the activator's, beside those that Knative names.
+    pub(crate) hop: Option<Hop>,
 }
 
 /// One request's entry, which is filed when it is dropped. It is empty if nothing is recorded.
@@ -39,6 +44,7 @@ impl Telemetry {
     pub(crate) fn new(config: &Config) -> anyhow::Result<Self> {
         Ok(Self {
             metrics: config.metrics.map(|_| Metrics::new(config)).transpose()?,
+            hop: config.metrics.map(|_| Hop::default()),
             log: config.logs_requests.then(|| Log::new(config)),
         })
     }
@@ -68,17 +74,20 @@ impl Telemetry {
 
     /// Writes out the lines that are still buffered.
     pub(crate) fn flush(&self) {
-        self.log.iter().for_each(Log::close);
+        self.log.iter().for_each(|log| log.lines.close());
     }
 }
 
 /// The metrics port.
 impl Handler for Telemetry {
     async fn handle(&self, request: Request) -> Response {
-        match &self.metrics {
-            Some(metrics) if request.path() == "/metrics" => metrics.render(),
-            _ => text(StatusCode::NOT_FOUND, "not found\n"),
+        if request.path() != "/metrics" {
+            return text(StatusCode::NOT_FOUND, "not found\n");
         }
+        let mut page = Page::default();
+        self.metrics.iter().for_each(|metrics| metrics.describe(&mut page));
+        self.hop.iter().for_each(|hop| hop.describe("tidegate_sidecar", &[], &mut page));
+        page.into_reply()
     }
 }
 

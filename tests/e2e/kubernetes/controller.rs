@@ -4,7 +4,7 @@ use std::{net::SocketAddr, process::Command};
 
 use rustix::process::Signal;
 use serde_json::{Value, json};
-use tidegate_tests::{Peer, Process, binary, free_address, get, serve, status, until};
+use tidegate_tests::{Peer, Process, ask, binary, free_address, get, serve, status, until};
 
 use super::{Scripted, deployment};
 
@@ -206,4 +206,26 @@ async fn an_unreadable_object_harms_nobody_and_a_pod_without_a_sidecar_is_a_fail
     cluster.api.put("pods/shop/cart-1", pod);
     assert!(caller.reply().await.unwrap().text().contains("NoSidecar"));
     cluster.until_event("FailedStart", "delete it").await;
+}
+
+#[tokio::test]
+async fn r25_r39_annotations_excuse_monitors_and_browsers() {
+    let cluster = Scripted::new().await;
+    let autoscaler = cluster.autoscaler("a", free_address()).await;
+    let _activator = cluster.activator(autoscaler.link).await;
+    let annotations = json!({
+        "tidegate.dev/ignore-paths": "/healthz",
+        "tidegate.dev/waiting-page-after": "200ms",
+        "tidegate.dev/waiting-page": "<p>{service} is waking</p>",
+    });
+    let mut cart = deployment("cart");
+    json_patch::merge(&mut cart, &json!({"metadata": {"annotations": annotations}}));
+    cluster.api.put(CART, cart);
+    let address = cluster.add("cart").await;
+
+    assert_eq!(ask(address, get("/healthz")).await.field("tidegate-at-zero"), Some("true"));
+    assert_eq!(status(autoscaler.admin).await.services[0].desired, 0);
+    let page = ask(address, "GET / HTTP/1.1\r\nHost: a\r\nAccept: text/html\r\n\r\n").await;
+    assert_eq!(page.text(), "<p>cart is waking</p>");
+    cluster.until_count(CART, 1).await;
 }

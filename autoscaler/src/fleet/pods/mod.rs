@@ -170,6 +170,10 @@ impl Pods {
         self.workload.problem.as_deref().or(self.plan.failed_start.as_deref())
     }
 
+    pub(crate) fn is_direct(&self) -> bool {
+        self.workload.path == Path::Direct
+    }
+
     pub(crate) fn port(&self) -> Option<u16> {
         self.workload.port
     }

@@ -30,7 +30,7 @@ pub fn inject(file: &Path, image: &str) -> anyhow::Result<Injected> {
 }
 
 pub(super) fn inject_text(text: &str, image: &str) -> anyhow::Result<Injected> {
-    let injector = Injector { image, defaults: &Defaults::default() };
+    let injector = Injector { image, flags: &[], defaults: &Defaults::default() };
     let (mut injected, mut count) = (Injected { yaml: String::new(), warnings: Vec::new() }, 0);
     let mut lines_before = 0;
     for document in documents(text) {

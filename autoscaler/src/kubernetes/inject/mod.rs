@@ -32,6 +32,8 @@ pub(super) type Verdict = Result<Vec<String>, String>;
 
 pub(super) struct Injector<'a> {
     pub(super) image: &'a str,
+    /// The operator's, which come last and so win.
+    pub(super) flags: &'a [String],
     pub(super) defaults: &'a Defaults,
 }
 

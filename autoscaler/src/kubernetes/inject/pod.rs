@@ -9,7 +9,7 @@ use tidegate_policy::Settings;
 
 use super::{AppPort, Injector, Verdict, hooks, pairs, probes, push};
 use crate::kubernetes::{
-    names::{ADMIN_PORT, PORT, RESOURCES, SIDECAR, STAMP, STATS_PORT, TRAFFIC_PORT},
+    names::{ADMIN_PORT, METRICS_PORT, PORT, RESOURCES, SIDECAR, STAMP, STATS_PORT, TRAFFIC_PORT},
     tuning::Pairs,
 };
 
@@ -48,7 +48,8 @@ impl Injector<'_> {
         hooks::add(&spec, json, &sidecar, &settings, &mut warnings)?;
 
         sidecar["name"] = SIDECAR.into();
-        sidecar["args"] = arguments(&app, &settings, &readiness.checks).into();
+        sidecar["args"] =
+            [&arguments(&app, &settings, &readiness.checks), self.flags].concat().into();
         sidecar["env"] = json!([{"name": "POD_NAME", "valueFrom": {"fieldRef": {"fieldPath": "metadata.name"}}}]);
         sidecar["ports"] = ports()
             .map(|(name, number)| json!({"name": name, "containerPort": number}))
@@ -74,8 +75,8 @@ pub(super) fn has_sidecar(pod: &Value) -> bool {
     spec_of(pod).is_ok_and(|spec| spec.containers.iter().any(is_sidecar))
 }
 
-fn ports() -> [(&'static str, u16); 3] {
-    [TRAFFIC_PORT, ADMIN_PORT, STATS_PORT]
+fn ports() -> [(&'static str, u16); 4] {
+    [TRAFFIC_PORT, ADMIN_PORT, STATS_PORT, METRICS_PORT]
 }
 
 fn check_room(spec: &PodSpec) -> Result<(), String> {
@@ -110,6 +111,7 @@ fn arguments(app: &AppPort, settings: &Settings, checks: &Value) -> Vec<String> 
         ("listen", format!("[::]:{}", TRAFFIC_PORT.1)),
         ("admin", format!("[::]:{}", ADMIN_PORT.1)),
         ("stats", format!("[::]:{}", STATS_PORT.1)),
+        ("metrics", format!("[::]:{}", METRICS_PORT.1)),
         ("upstream", format!("127.0.0.1:{}", app.number)),
         ("name", "$(POD_NAME)".to_owned()),
         ("concurrency", settings.container_concurrency.to_string()),
@@ -121,10 +123,17 @@ fn arguments(app: &AppPort, settings: &Settings, checks: &Value) -> Vec<String> 
         ("request-timeout", time(settings.request_timeout)),
         ("quiet-period", time(settings.quiet_period)),
         ("drain-timeout", time(settings.drain_timeout)),
-        // The kubelet expands `$(NAME)` in arguments, and turns `$$` into `$`.
-        ("readiness-probe", checks.to_string().replace('$', "$$")),
+        ("readiness-probe", literal(&checks.to_string())),
+        ("ignore-paths", literal(&settings.ignore_paths.join(","))),
+        ("ignore-user-agents", literal(&settings.ignore_user_agents.join(","))),
     ];
-    flags.map(|(flag, value)| format!("--{flag}={value}")).into()
+    let given = flags.into_iter().filter(|(_, value)| !value.is_empty());
+    given.map(|(flag, value)| format!("--{flag}={value}")).collect()
+}
+
+/// The kubelet expands `$(NAME)` in arguments, and turns `$$` into `$`.
+fn literal(text: &str) -> String {
+    text.replace('$', "$$")
 }
 
 /// A quota may demand limits of every container, so the sidecar has those that all others have.

@@ -46,6 +46,17 @@ fn the_apps_probe_moves_behind_the_sidecar_and_keeps_its_timing() {
 }
 
 #[test]
+fn r25_the_sidecar_learns_what_to_ignore() {
+    let rules =
+        "tidegate.dev/ignore-paths: '/up, /$x/*', tidegate.dev/ignore-user-agents: Prometheus";
+    let (pod, _) = injected(rules, &app(""));
+    assert_eq!(
+        [flag(&pod, "ignore-paths"), flag(&pod, "ignore-user-agents")],
+        ["/up,/$$x/*", "Prometheus"]
+    );
+}
+
+#[test]
 fn every_container_waits_for_the_drain_and_has_its_own_grace_after_it() {
     let containers = "terminationGracePeriodSeconds: 45, containers: [
         {name: logs, livenessProbe: {tcpSocket: {port: 1}}, readinessProbe: {tcpSocket: {port: 1}, timeoutSeconds: 5}},
@@ -136,7 +147,7 @@ fn a_second_pass_changes_nothing_and_opting_out_removes_the_stamp() {
     let once = inject_text(&text, "image").unwrap().yaml;
     assert_eq!(inject_text(&once, "image").unwrap().yaml, once);
 
-    let injector = Injector { image: "image", defaults: &Defaults::default() };
+    let injector = Injector { image: "image", flags: &[], defaults: &Defaults::default() };
     let mut workload: Value = serde_saphyr::from_str(&text).unwrap();
     let pod = workload["spec"]["template"]["spec"].clone();
     injector.stamp(&mut workload).unwrap();
@@ -166,7 +177,7 @@ fn a_file_keeps_its_other_documents_and_the_meaning_of_its_values() {
 
 #[test]
 fn a_container_that_another_webhook_adds_is_not_taken_for_the_app() {
-    let injector = Injector { image: "image", defaults: &Defaults::default() };
+    let injector = Injector { image: "image", flags: &[], defaults: &Defaults::default() };
     let text = manifest("", "containers: [{name: app, ports: [{containerPort: 8000}]}]");
     let mut workload: Value = serde_saphyr::from_str(&text).unwrap();
     injector.stamp(&mut workload).unwrap();

@@ -36,6 +36,7 @@ const KEEP_ALIVE: Duration = Duration::from_secs(120);
 
 pub(super) struct Webhook {
     pub(super) image: String,
+    pub(super) flags: Vec<String>,
     /// `None` until the cluster has been read.
     pub(super) defaults: watch::Receiver<Option<Defaults>>,
     pub(super) autoscaler: Handle,
@@ -83,7 +84,13 @@ async fn review(
     let request = review.try_into().map_err(|_| StatusCode::BAD_REQUEST)?;
     let defaults = webhook.defaults.borrow();
     let defaults = defaults.as_ref().ok_or(StatusCode::SERVICE_UNAVAILABLE)?;
-    Ok(Json(review::answer(&request, &Injector { image: &webhook.image, defaults }).into_review()))
+    Ok(Json(
+        review::answer(
+            &request,
+            &Injector { image: &webhook.image, flags: &webhook.flags, defaults },
+        )
+        .into_review(),
+    ))
 }
 
 async fn ready(State(webhook): State<Arc<Webhook>>) -> StatusCode {

@@ -79,7 +79,7 @@ mod tests {
         let template = json!({"metadata": {"labels": {SERVICE: "cart"}}});
         let old = json!({"metadata": metadata, "spec": {"template": template}});
         let mut replaced = json!({"metadata": metadata, "spec": {"template": {}}});
-        let injector = Injector { image: "", defaults: &Defaults::default() };
+        let injector = Injector { image: "", flags: &[], defaults: &Defaults::default() };
         assert_eq!(review_workload(&mut replaced, old.clone(), &injector).unwrap().len(), 1);
         assert_eq!(replaced, old);
     }

@@ -26,7 +26,7 @@ pub struct Sidecars(Kind);
 
 enum Kind {
     Embedded(Start),
-    Program(PathBuf),
+    Program(PathBuf, Vec<String>),
 }
 
 /// One sidecar to start.
@@ -59,9 +59,9 @@ impl Sidecars {
         Self(Kind::Embedded(Box::new(move |order| Ok(start(order)?.map(ended).boxed()))))
     }
 
-    /// Each is a process of the `queue-proxy` program at `path`.
-    pub fn program(path: PathBuf) -> Self {
-        Self(Kind::Program(path))
+    /// Each is a process of the `queue-proxy` program at `path`, with these `flags` too.
+    pub fn program(path: PathBuf, flags: Vec<String>) -> Self {
+        Self(Kind::Program(path, flags))
     }
 
     pub(super) fn start(
@@ -70,12 +70,12 @@ impl Sidecars {
         keeper: &Arc<Keeper>,
         client: &Client,
     ) -> io::Result<Running> {
-        let path = match &self.0 {
+        let (path, flags) = match &self.0 {
             Kind::Embedded(start) => return start(order),
-            Kind::Program(path) => path,
+            Kind::Program(path, flags) => (path, flags),
         };
         let (admin, client) = (Port::claim()?, client.clone());
-        let mut group = Group::spawn(command(path, &order, admin.address()), keeper)?;
+        let mut group = Group::spawn(command(path, flags, &order, admin.address()), keeper)?;
         let logs = Logs::relay(&order.name, &mut group.leader);
         let running = async move {
             let _held = (&admin, logs);
@@ -88,7 +88,7 @@ impl Sidecars {
     }
 }
 
-fn command(path: &Path, order: &SidecarOrder, admin: SocketAddr) -> Command {
+fn command(path: &Path, flags: &[String], order: &SidecarOrder, admin: SocketAddr) -> Command {
     let mut command = Command::new(path);
     command.args([
         format!("--name={}", order.name),
@@ -102,7 +102,7 @@ fn command(path: &Path, order: &SidecarOrder, admin: SocketAddr) -> Command {
     command.args(order.readiness_path.iter().map(|path| format!("--readiness-path={path}")));
     // The timers are the activator's, where they can change while replicas run.
     command.args(["--queue-timeout=0", "--response-start-timeout=0", "--idle-timeout=0"]);
-    command.arg("--log-level=warn").stderr(Stdio::piped());
+    command.arg("--log-level=warn").args(flags).stderr(Stdio::piped());
     command
 }
 

@@ -1,21 +1,17 @@
 //! One service: its load, its count, its replicas and its route.
 
-use std::{
-    collections::{BTreeMap, HashMap},
-    sync::Arc,
-    time::Duration,
-};
+mod route;
+mod status;
+
+use std::{collections::HashMap, sync::Arc};
 
 use tidegate_policy::{
     Observation, Scaler, Second, Settings,
-    record::{Input, Record},
-    settings::Balancing,
+    record::Record,
+    settings::Metric,
     signal::{CONCURRENCY, RPS},
 };
-use tidegate_proto::{
-    link::{self, Route, ServiceName, Timeouts},
-    status::{ServiceStatus, SignalStatus},
-};
+use tidegate_proto::link::{Route, ServiceName};
 
 use crate::{
     activators::Activators,
@@ -25,6 +21,7 @@ use crate::{
     history::History,
     load::{Load, Traffic},
     platform::{Platform, Progress},
+    recent::Recent,
     scrape::Scraped,
     signal::Gauges,
     state::Heirloom,
@@ -40,6 +37,9 @@ pub(crate) struct Service {
     pub(crate) fleet: Fleet,
     pub(crate) fate: Fate,
     pub(crate) is_being_scraped: bool,
+    pub(crate) recent: Recent,
+    /// The `metric` in the latest second.
+    traffic: f64,
     scaler: Scaler,
     /// Until its platform has been read, the scaler is only a stand-in.
     awaits_count: bool,
@@ -90,6 +90,8 @@ impl Service {
             has_decided: false,
             route: Route { service: Some(ServiceName::parse(&name)), ..Route::default() },
             load: Load::default(),
+            recent: Recent::default(),
+            traffic: 0.0,
             fate: Fate::Staying,
             is_being_scraped: false,
             has_new_spec: true,
@@ -165,6 +167,8 @@ impl Service {
         // Activators say nothing of an idle service, so their silence is a zero.
         let silence = (settings.is_worker || !activators.has_lost_one()).then(Traffic::default);
         let traffic = self.load.close_second().or(silence);
+        let Traffic { concurrency, rps } = traffic.unwrap_or_default();
+        self.traffic = if settings.metric == Metric::Rps { rps } else { concurrency };
         if let Some(traffic) =
             traffic.filter(|_| self.scaler.wants_traffic(self.fleet.census().ready))
         {
@@ -205,7 +209,7 @@ impl Service {
         records.retain(|_| !self.awaits_count);
         for record in &mut records {
             self.name_faults(record);
-            history.add(&self.name, record);
+            history.add(&self.name, record, &record.text);
         }
         if let Some(change) = records.iter().rfind(|record| record.from != record.to) {
             change.text.split_once(": ").unwrap_or_default().1.clone_into(&mut self.cause);
@@ -269,29 +273,6 @@ impl Service {
             && self.route.failure.is_empty()
     }
 
-    pub(crate) fn status(&self) -> ServiceStatus {
-        let (census, decision) = (self.fleet.census(), self.scaler.decision());
-        let mut status = ServiceStatus::default();
-        status.name = self.name.to_string();
-        status.ready = census.ready;
-        status.desired = self.desired();
-        status.starting = census.starting;
-        status.stopping = census.stopping;
-        status.in_flight = self.load.in_flight();
-        status.queued = self.load.queued();
-        status.load = decision.stable_load;
-        status.panicking = decision.panicking;
-        status.excess_burst_capacity = decision.excess_burst_capacity;
-        status.policy = self.spec.settings.policy.name().into();
-        status.leading_signal = self.scaler.leading_signal().map(str::to_owned);
-        // A signal that is both in a rule and has a figure per replica has that in its last input.
-        let inputs: BTreeMap<_, _> =
-            self.scaler.inputs().iter().map(|it| (&it.signal, it)).collect();
-        status.signals = inputs.into_values().map(|input| self.signal_status(input)).collect();
-        status.error = self.faults().next();
-        status
-    }
-
     pub(crate) fn faults(&self) -> impl Iterator<Item = String> {
         let unread = self
             .gauges
@@ -309,15 +290,6 @@ impl Service {
                 .filter(|it| *it.signal == *name)
                 .for_each(|it| it.error = Some(cause.clone()));
         }
-    }
-
-    fn signal_status(&self, input: &Input) -> SignalStatus {
-        let mut status = SignalStatus::default();
-        (status.name, status.value, status.wants) =
-            (input.signal.to_string(), input.last, input.wants);
-        status.error =
-            self.gauges.faults().find(|(name, _)| **name == *input.signal).map(|it| it.1);
-        status
     }
 
     /// One tenant's rises must not hold up another's services.
@@ -341,34 +313,6 @@ impl Service {
 
     fn is_busy(&self) -> bool {
         self.load.queued() > 0 || self.load.in_flight() > 0
-    }
-
-    fn next_route(&self) -> Route {
-        let settings = &self.spec.settings;
-        let millis = |limit: Duration| limit.as_nanos().div_ceil(1_000_000) as u64;
-        let balancing = match settings.load_balancing {
-            Balancing::Random => link::Balancing::Random,
-            Balancing::FirstAvailable => link::Balancing::FirstAvailable,
-            Balancing::RoundRobin => link::Balancing::RoundRobin,
-            _ => link::Balancing::Auto,
-        };
-        Route {
-            service: self.route.service.clone(),
-            version: self.route.version + 1,
-            hosts: self.spec.hosts.clone(),
-            container_concurrency: settings.container_concurrency,
-            balancing: balancing.into(),
-            queue_depth: self.queue_depth(),
-            timeouts: Some(Timeouts {
-                queue: millis(settings.queue_timeout),
-                response_start: millis(settings.response_start_timeout()),
-                idle: millis(settings.idle_timeout),
-                request: millis(settings.request_timeout),
-            }),
-            replicas: self.fleet.route(),
-            port: self.fleet.port(),
-            failure: self.fleet.failure().unwrap_or_default().to_owned(),
-        }
     }
 }
 
