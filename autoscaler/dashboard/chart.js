@@ -1,9 +1,9 @@
-// A service's last minutes as step charts. A point holds until the next.
+// A service's last minutes as step charts. A point holds until the next, and no data is a gap.
 
 import { figure, html, svg } from "./dom.js";
 
 /**
- * @typedef {{time: number, load: number, desired: number, ready: number, queued: number,
+ * @typedef {{time: number, load: number | null, desired: number, ready: number, queued: number,
  *   panicking: boolean, activator_in_path: boolean}} Point
  * @typedef {{from: number, to: number, signal: string, points: Point[]}} Recent
  * @typedef {"load" | "desired" | "ready" | "queued"} Series
@@ -36,7 +36,7 @@ export function charts(recent, width) {
 
 /** @type {(title: string, series: Series[], recent: Recent, x: Scale, width: number) => HTMLElement} */
 function chart(title, series, recent, x, width) {
-  const top = ceiling(Math.max(...recent.points.flatMap((point) => series.map((name) => point[name]))));
+  const top = ceiling(Math.max(...recent.points.flatMap((point) => series.map((name) => point[name] ?? 0))));
   /** @type {Scale} */
   const y = (value) => +(TOP + HEIGHT * (1 - value / top)).toFixed(1);
   const grid = [0, top / 2, top].flatMap((value) => [
@@ -44,9 +44,17 @@ function chart(title, series, recent, x, width) {
     svg("text", { class: "end", x: LEFT - 8, y: y(value) + 4 }, value.toLocaleString("en", { notation: "compact" })),
   ]);
   const lines = series.flatMap((name) => {
-    const steps = recent.points.map((point) => `H${x(point.time)}V${y(point[name])}`);
-    const line = `M${x(recent.points[0]?.time ?? recent.to)} ${y(0)}${steps.join("")}H${x(recent.to)}`;
-    return [svg("path", { class: `area ${name}`, d: `${line}V${y(0)}Z` }), svg("path", { class: `line ${name}`, d: line })];
+    const steps = recent.points.flatMap(({ time, [name]: value }, index) => {
+      const [from, to] = [x(time), x(recent.points[index + 1]?.time ?? recent.to)];
+      const startsAnew = (recent.points[index - 1]?.[name] ?? null) === null;
+      return value === null ? [] : [{ from, to, level: y(value), startsAnew }];
+    });
+    const line = steps.map((it) => `${it.startsAnew ? "M" : "L"}${it.from} ${it.level}H${it.to}`);
+    const area = steps.map((it) => `M${it.from} ${y(0)}V${it.level}H${it.to}V${y(0)}Z`);
+    return [
+      svg("path", { class: `area ${name}`, d: area.join("") }),
+      svg("path", { class: `line ${name}`, d: line.join("") }),
+    ];
   });
   const panics = bands(recent, "panicking", x, TOP, HEIGHT);
   const keys = series.map((name) => key(name, `${name} ${figure(recent.points.at(-1)?.[name] ?? null)}`));

@@ -11,7 +11,10 @@ const filter = /** @type {HTMLInputElement} */ (byId("filter"));
 
 /** @type {Item[]} */
 let items = [];
-/** A row is kept, so that focus and scrolling survive each update. @type {Map<string, HTMLElement>} */
+/**
+ * A row is kept, so that focus and scrolling survive each update.
+ * @type {Map<string, HTMLElement>}
+ */
 let rows = new Map();
 
 /**

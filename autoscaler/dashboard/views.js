@@ -67,10 +67,16 @@ export function decisions(all) {
     const date = new Date(time);
     const isToday = date.toDateString() === new Date().toDateString();
     const shown = isToday ? date.toLocaleTimeString() : date.toLocaleString();
-    return html("li", {}, html("time", { datetime: time }, shown), html("span", {}, text));
+    return html("li", {}, html("time", { datetime: time }, shown), html("span", {}, ...withCode(text)));
   });
   return [html("h3", {}, "Recent decisions"), items.length ? html("ol", {}, ...items) : html("p", {}, "None yet.")];
 }
+
+/**
+ * Messages put names in backticks.
+ * @type {(text: string) => Child[]}
+ */
+const withCode = (text) => text.split(/`([^`]+)`/).map((part, index) => (index % 2 ? html("code", {}, part) : part));
 
 /** @type {(it: Service | Split) => HTMLElement} */
 const badge = (it) => html("span", { class: "badge", "data-state": stateOf(it) }, stateOf(it));

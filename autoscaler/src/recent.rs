@@ -14,7 +14,8 @@ pub(crate) struct Recent(VecDeque<Point>);
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize)]
 pub(crate) struct Point {
     pub(crate) time: Second,
-    pub(crate) load: f32,
+    /// `None` while its signal cannot be read.
+    pub(crate) load: Option<f32>,
     pub(crate) desired: u32,
     pub(crate) ready: u32,
     pub(crate) queued: u32,

@@ -2,6 +2,7 @@
 rule_files: [alerts.yaml]
 tests:
   - name: only Tidegate's own errors count as refusals
+    interval: 1m
     input_series:
       - series: tidegate_activator_requests_total{service="full", code="200", error="none"}
         values: 0+100x15

@@ -1,4 +1,4 @@
-//! The fixed limits of a hop. `docs/protocols.md` lists them for users.
+//! The fixed limits of a hop. `docs/security.md` lists them for users.
 
 use std::time::Duration;
 

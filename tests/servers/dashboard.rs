@@ -108,9 +108,7 @@ async fn it_filters_a_thousand_services_and_shows_markup_as_text() {
     let signal = format!("{{per-replica: 1, command: [sh, -c, 'echo \"{markup}\" >&2; exit 1']}}");
     file +=
         &format!("wörker: {{worker: true, command: APP, signals: {{jobs: {signal}}}}}\nsplits:\n");
-    file += &format!(
-        "sms: {{hosts: sms, backends: [{{service: s1, name: '<b>a</b>'}}, {{service: s2}}]}}"
-    );
+    file += "sms: {hosts: sms, backends: [{service: s1, name: '<b>a</b>'}, {service: s2}]}";
     let gate = Tidegate::up(&file).await;
     let browser = Browser::open(gate.admin).await;
     browser.shows("#totals", "1,000 services").await;
@@ -127,6 +125,7 @@ async fn it_filters_a_thousand_services_and_shows_markup_as_text() {
     browser.act("#list a:not([hidden])", "click", "").await;
     browser.shows(".fault", markup).await;
     browser.shows("#signals td", markup).await;
+    browser.shows(".key.load", "load –").await;
     browser.screenshot("fault").await;
     assert_eq!(browser.texts("img").await, [""; 0]);
 }

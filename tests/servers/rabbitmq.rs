@@ -58,9 +58,10 @@ async fn ready_and_unacknowledged_messages_are_counted() {
             "rabbitmq: {{url: 'https://{secure}', ca-file: ca.pem, username: scaler, password: hunter2, {rest}}}"
         )
     };
+    let both = rabbit("queues: [jobs, a/b c]");
+    until("the statistics have caught up", async || probe(&yard, &both).await == "is 3").await;
     let cases = [
         (rabbit("queue: a/b c"), "is 0"),
-        (rabbit("queues: [jobs, a/b c]"), "is 3"),
         (rabbit("queue: jbos"), "queue jbos: the server answers 404"),
         (rabbit("queue: jobs").replace("hunter2", "hunter22"), "the server answers 401"),
     ];

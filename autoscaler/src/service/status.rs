@@ -37,7 +37,7 @@ impl Service {
     pub(crate) fn sample(&mut self, time: Second) {
         self.recent.add(Point {
             time,
-            load: self.charted_load().1 as f32,
+            load: self.charted_load().1.map(|load| load as f32),
             desired: self.desired(),
             ready: self.fleet.census().ready,
             queued: self.load.queued(),
@@ -51,13 +51,13 @@ impl Service {
     }
 
     /// A worker has no traffic, so it shows its first signal.
-    fn charted_load(&self) -> (&str, f64) {
+    fn charted_load(&self) -> (&str, Option<f64>) {
         let settings = &self.spec.settings;
         let Some(signal) = settings.signals.first().filter(|_| settings.is_worker) else {
-            return (settings.metric.signal(), self.traffic);
+            return (settings.metric.signal(), Some(self.traffic));
         };
         let input = self.scaler.inputs().iter().find(|it| *it.signal == *signal.name);
-        (&signal.name, input.and_then(|it| it.last).unwrap_or(0.0))
+        (&signal.name, input.and_then(|it| it.last))
     }
 
     fn is_behind_activators(&self) -> bool {
