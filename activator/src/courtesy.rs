@@ -37,7 +37,7 @@ impl Courtesy {
         let status = rules.status.try_into().ok().and_then(|it| StatusCode::from_u16(it).ok());
         Some(Self {
             ignored: Ignored { paths: rules.paths, user_agents: rules.user_agents },
-            fixed_reply: (status.unwrap_or_default(), rules.body.into()),
+            fixed_reply: (status.unwrap_or_default(), rules.body),
             page: route.waiting_page.clone(),
         })
     }
@@ -68,7 +68,8 @@ impl Guest<'_> {
                 response
             }
             Self::Browser(WaitingPage { html, .. }) => {
-                let template = if html.is_empty() { BUILT_IN_PAGE } else { html };
+                let own = str::from_utf8(html).ok().filter(|html| !html.is_empty());
+                let template = own.unwrap_or(BUILT_IN_PAGE);
                 let mut response = Error::Starting.reply_to(request);
                 *response.body_mut() =
                     Bytes::from(fill(template, &service.name, request.host())).into();

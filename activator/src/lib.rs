@@ -11,6 +11,7 @@ mod ports;
 mod program;
 mod replicas;
 mod reports;
+mod room;
 mod routes;
 mod service;
 mod shortcut;
@@ -189,7 +190,7 @@ impl Handler for Activator {
                 self.forward(&destination, &mut request).await
             }
             Err(error) => {
-                self.strays.count(&Err(error.clone()));
+                self.strays.attempt().end(&Err(error.clone()));
                 Err(error)
             }
         };

@@ -5,23 +5,24 @@ use std::{
     net::SocketAddr,
     sync::{
         Arc,
-        atomic::{AtomicU32, AtomicUsize, Ordering::Relaxed},
+        atomic::{AtomicU32, Ordering::Relaxed},
     },
 };
 
-use http::HeaderValue;
-use tidegate_forward::{
-    Error, Request, Response, Slots, Timeouts, Upstream, limits, metrics::Timing,
-};
+use http::{HeaderValue, StatusCode};
+use http_body_util::{BodyExt, Limited};
+use tidegate_forward::{Error, Request, Response, Slots, Timeouts, Upstream, metrics::Timing};
 use tidegate_proto::{
     header,
     link::{Balancing, ReplicaUsage, Route, Usage},
+    probe,
 };
-use tokio::time::Instant;
+use tokio::time::{Instant, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::{
     courtesy::Courtesy,
+    room::Room,
     shortcut::{Shortcut, Shortcuts},
 };
 
@@ -53,8 +54,8 @@ pub(crate) struct Replicas {
 
 pub(crate) struct Replica {
     id: String,
-    pub(crate) address: SocketAddr,
-    pub(crate) sidecar: Upstream,
+    address: SocketAddr,
+    sidecar: Upstream,
     shortcut: Option<Arc<dyn Shortcut>>,
     /// Changed only under the queue's lock.
     in_flight: AtomicU32,
@@ -68,15 +69,6 @@ struct Member {
 }
 
 pub(crate) type Prober = AbortOnDropHandle<()>;
-
-/// The connections that waiting requests may hold, shared by all services.
-pub(crate) struct Room {
-    size: usize,
-    taken: AtomicUsize,
-}
-
-/// One waiting request's share of the [`Room`].
-pub(crate) struct Seat<'a>(&'a Room);
 
 impl Replicas {
     pub(crate) fn new(room: Arc<Room>) -> Self {
@@ -241,33 +233,22 @@ impl Replica {
         }
     }
 
+    /// `None` if its sidecar does not answer.
+    pub(crate) async fn is_ready(&self) -> Option<bool> {
+        let request = probe::request(self.address, probe::ACTIVATOR_AGENT).ok()?;
+        let request = request.map(|()| Default::default()).into();
+        let answer = async {
+            let reply =
+                self.sidecar.send(&request, &Timeouts::default(), Instant::now()).await.ok()?;
+            let status = reply.status();
+            let body = Limited::new(reply.into_body(), 1024).collect().await.ok()?.to_bytes();
+            Some(status == StatusCode::OK && body == probe::QUEUE)
+        };
+        timeout(probe::TIME_LIMIT, answer).await.ok()?
+    }
+
     fn load(&self) -> u32 {
         self.in_flight.load(Relaxed)
-    }
-}
-
-impl Default for Room {
-    fn default() -> Self {
-        Self { size: limits::connections() / 10 * 9, taken: AtomicUsize::new(0) }
-    }
-}
-
-impl Room {
-    pub(crate) fn seat(&self) -> Seat<'_> {
-        self.taken.fetch_add(1, Relaxed);
-        Seat(self)
-    }
-
-    /// A service may hold four times what is still free. One alone gets most of the room, and
-    /// however many are saturated, some is left for the next.
-    fn share(&self) -> usize {
-        self.size.saturating_sub(self.taken.load(Relaxed)).saturating_mul(4)
-    }
-}
-
-impl Drop for Seat<'_> {
-    fn drop(&mut self) {
-        self.0.taken.fetch_sub(1, Relaxed);
     }
 }
 

@@ -95,7 +95,8 @@ fn message(service: &Service, stat: Option<Stat>) -> (WireStatMessage, bool) {
     let (mut usage, is_in_flux) =
         service.queue.inspect(|replicas, queued| (replicas.usage(queued), replicas.is_in_flux()));
     // Ignored requests keep their replica from being stopped, but not the service from going to zero.
-    usage.in_flight = usage.in_flight.min(service.meter.in_flight());
+    let counted = service.meter.in_flight();
+    (usage.queued, usage.in_flight) = (usage.queued.min(counted), usage.in_flight.min(counted));
     let (namespace, name) = (service.name.namespace.clone(), service.name.name.clone());
     (WireStatMessage { namespace, name, stat, usage: Some(usage) }, is_in_flux)
 }

@@ -12,8 +12,9 @@ use tidegate_proto::link::{self, BackendReport, Route, Routes, ServiceName};
 use crate::{
     peers::Peers,
     ports::{Opened, Ports},
-    replicas::{Replicas, Room},
+    replicas::Replicas,
     reports::Reports,
+    room::Room,
     service::Service,
     shortcut::Shortcuts,
     split::Split,

@@ -5,10 +5,8 @@ use std::{
     time::Duration,
 };
 
-use http::StatusCode;
-use http_body_util::{BodyExt, Limited};
 use tidegate_forward::{
-    Error, Meter, Metered, Permit, Queue, Request, Response, Ticket, Timeouts,
+    Error, Meter, Metered, Permit, Queue, Request, Response, Slots, Ticket, Timeouts,
     metrics::{Hop, Page, Visit},
 };
 use tidegate_proto::{
@@ -21,8 +19,9 @@ use tokio_util::task::AbortOnDropHandle;
 use crate::{
     courtesy::Guest,
     peers,
-    replicas::{Prober, Replica, Replicas, Room},
+    replicas::{Prober, Replica, Replicas},
     reports::{Due, Reports},
+    room::Room,
     shortcut::Shortcuts,
 };
 
@@ -141,6 +140,10 @@ impl Service {
             request.queued = admitted - passage.arrived;
             let permit = match granted {
                 Ok(permit) => permit?,
+                // A monitor should hear of a start that has failed.
+                Err(_) if let Some(refusal) = self.queue.inspect(|it, _| it.refusal()) => {
+                    return Err(refusal);
+                }
                 Err(guest) => return Ok(guest.reply(&self.name, request)),
             };
             passage.visit.iter_mut().for_each(|visit| visit.admitted(admitted));
@@ -233,24 +236,10 @@ impl Service {
                 sleep(pause).await;
             }
             let started = Instant::now();
-            while is_ready(&replica).await != Some(true) {
-                // A sidecar that is starting needs milliseconds, and a dead one needs no hurry.
-                sleep((started.elapsed() / 20).min(Duration::from_millis(250))).await;
+            while replica.is_ready().await != Some(true) {
+                sleep(probe::pause(started.elapsed())).await;
             }
             queue.update(|replicas| replicas.trust(&replica));
         }))
     }
-}
-
-async fn is_ready(replica: &Replica) -> Option<bool> {
-    let request = probe::request(replica.address, probe::ACTIVATOR_AGENT).ok()?;
-    let request = request.map(|()| Default::default()).into();
-    let answer = async {
-        let reply =
-            replica.sidecar.send(&request, &Timeouts::default(), Instant::now()).await.ok()?;
-        let status = reply.status();
-        let body = Limited::new(reply.into_body(), 1024).collect().await.ok()?.to_bytes();
-        Some(status == StatusCode::OK && body == probe::QUEUE)
-    };
-    tokio::time::timeout(probe::HOLD + Duration::from_secs(2), answer).await.ok()?
 }

@@ -2,17 +2,21 @@
 
 use std::{
     collections::{BTreeMap, BTreeSet},
+    mem,
     time::Duration,
 };
 
 use bytes::Bytes;
 use prost::Message;
-use tidegate_proto::link::{Peer, Routes};
+use tidegate_proto::link::{MAX_FRAME, Peer, Routes};
 use tokio::{sync::mpsc, time::Instant};
-use tracing::{info, warn};
+use tracing::{error, info, warn};
 
 /// An activator whose link broke is taken for dead after this long, if another is linked.
 const LOST_LIMIT: Duration = Duration::from_mins(5);
+
+/// An update that is larger goes in several frames. Pages can make it so.
+const PART_SIZE: usize = MAX_FRAME / 8;
 
 pub(crate) type LinkId = u64;
 
@@ -86,9 +90,10 @@ impl Activators {
 
     /// Sends `routes` over the links that `is_chosen`.
     pub(crate) fn send(&mut self, routes: &Routes, is_chosen: impl Fn(LinkId) -> bool) {
-        let frame = Bytes::from(routes.encode_to_vec());
-        for (_, link) in self.linked.iter_mut().filter(|(id, _)| is_chosen(**id)) {
-            link.routes.take_if(|sender| sender.try_send(frame.clone()).is_err());
+        for frame in frames(routes) {
+            for (_, link) in self.linked.iter_mut().filter(|(id, _)| is_chosen(**id)) {
+                link.routes.take_if(|sender| sender.try_send(frame.clone()).is_err());
+            }
         }
     }
 
@@ -120,4 +125,25 @@ impl Activators {
     pub(crate) fn missed_reports(&self, window: Duration) -> bool {
         self.has_lost_one() || self.recovered.is_some_and(|at| at.elapsed() < window)
     }
+}
+
+fn frames(update: &Routes) -> Vec<Bytes> {
+    let encode = |part: &Routes| Bytes::from(part.encode_to_vec());
+    if update.encoded_len() <= PART_SIZE {
+        return vec![encode(update)];
+    }
+    let (mut last, mut frames, mut size) = (update.clone(), Vec::new(), 0);
+    for route in mem::take(&mut last.routes) {
+        size += route.encoded_len();
+        last.routes.push(route);
+        if size > PART_SIZE {
+            let routes = mem::take(&mut last.routes);
+            frames.push(encode(&Routes { routes, continues: true, ..Routes::default() }));
+            size = 0;
+        }
+    }
+    if frames.push_mut(encode(&last)).len() > MAX_FRAME {
+        error!("no activator can link, since the splits take more than {} MiB", MAX_FRAME >> 20);
+    }
+    frames
 }

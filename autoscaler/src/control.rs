@@ -164,6 +164,8 @@ impl Control {
             Event::Chart(name, reply) => {
                 _ = reply.send(self.service(&name).map(|it| it.chart(self.time.now)));
             }
+            // The state has been saved for the last time, so a change would be lost.
+            Event::Split(.., reply) if self.is_stopping => _ = reply.send(Err(Refused::stopping())),
             Event::Split(name, caller, order, reply) => {
                 _ = reply.send(self.splits.obey(&name, &caller, order, self.time));
             }

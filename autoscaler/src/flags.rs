@@ -23,7 +23,7 @@ pub struct Flags {
     /// Where activators connect
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:9081", value_parser = parse_address)]
     pub(crate) link: SocketAddr,
-    /// A file with a token that activators must send; without it, keep --link private
+    /// A file with a token that activators must send; a --link beyond loopback needs one
     #[arg(long, value_name = "FILE", conflicts_with = "kubernetes")]
     pub(crate) link_token_file: Option<PathBuf>,
     /// The sidecar program [default: queue-proxy, beside this program or on PATH]

@@ -47,6 +47,7 @@ use self::{
     clock::Clock,
     config::Watcher,
     control::{Control, Event},
+    listen::bind,
     platform::{process::Processes, workload::Bulletin},
     state::Memory,
 };
@@ -54,7 +55,6 @@ pub use self::{
     config::{Address, Config, ConfigError, Probed},
     flags::Flags,
     kubernetes::{Injected, SIDECAR_IMAGE, inject},
-    listen::bind,
     platform::{
         Limits,
         process::{SidecarOrder, Sidecars},

@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, bail};
+use anyhow::{Context, bail, ensure};
 use tidegate_forward::{logs, runtime::StopSignals};
 use tidegate_proto::link::read_token;
 use tokio::sync::watch;
@@ -34,6 +34,10 @@ pub async fn run(flags: Flags) -> anyhow::Result<()> {
 }
 
 async fn serve_file(file: &Path, flags: &Flags, stop: CancellationToken) -> anyhow::Result<()> {
+    ensure!(
+        flags.link_token_file.is_some() || flags.link.ip().is_loopback(),
+        "--link beyond loopback needs --link-token-file, since the routes may hold credentials"
+    );
     let config = Config::load(file)?;
     let program = match find_queue_proxy(flags.queue_proxy.as_deref()) {
         Err(_) if !config.needs_sidecars() => "queue-proxy".into(),

@@ -35,6 +35,14 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: Requests wait for {{ $labels.service }} though it is running. Is max-scale too low?
+      - alert: TidegateSplitIsFailing
+        expr: |
+          sum by (split) (rate(tidegate_split_requests_total{code=~"5..", error!="starting"}[5m]))
+            / sum by (split) (rate(tidegate_split_requests_total[5m])) > 0.05
+        for: 10m
+        labels: {severity: critical}
+        annotations:
+          summary: Over 5% of the attempts in {{ $labels.split }} fail, and no shift has mended that.
       - alert: TidegateBackendIsReduced
         expr: tidegate_split_weight < tidegate_split_resting_weight / 2
         for: 5m

@@ -80,11 +80,6 @@ impl Error {
         [refused, dropped, Self::ReplicaGone].into_iter().find(|error| label == error.label())
     }
 
-    /// The failure that a sidecar's reply reports, if another replica could still do better.
-    pub fn retryable_in(response: &Response) -> Option<Self> {
-        Self::reported_in(response).filter(|error| !matches!(error, Self::Unanswered(_)))
-    }
-
     /// The reply to `request`.
     pub fn reply_to(&self, request: &Request) -> Response {
         let (status, grpc, label) = self.describe();
@@ -156,7 +151,6 @@ mod tests {
             let request = request.body(bytes::Bytes::new()).unwrap().into();
             let reply = Error::Unanswered("reset".into()).reply_to(&request);
             assert!(matches!(Error::reported_in(&reply), Some(Error::Unanswered(_))), "{kind}");
-            assert_eq!(Error::retryable_in(&reply), None);
         }
     }
 }

@@ -10,6 +10,7 @@ mod headers;
 mod ignored;
 mod inbox;
 pub mod limits;
+mod lines;
 pub mod logs;
 mod meter;
 pub mod metrics;
@@ -30,6 +31,7 @@ pub use self::{
     body::{Body, Ending},
     error::Error,
     ignored::Ignored,
+    lines::Lines,
     meter::{Load, Meter, Metered},
     queue::{Permit, Queue, Slots, Ticket},
     request::Request,

@@ -4,13 +4,13 @@
 use std::{
     env,
     io::{self, IsTerminal, Write},
-    sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed},
+    sync::atomic::{AtomicBool, Ordering::Relaxed},
 };
 
 use parking_lot::Mutex;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use tracing::level_filters::LevelFilter;
-use tracing_appender::non_blocking::{NonBlocking, NonBlockingBuilder, WorkerGuard};
+use tracing_appender::non_blocking::{NonBlockingBuilder, WorkerGuard};
 use tracing_subscriber::{
     filter::Targets,
     fmt::{self, MakeWriter, format::debug_fn},
@@ -19,8 +19,6 @@ use tracing_subscriber::{
 
 /// Lines that may wait for the writer's thread.
 const BACKLOG: usize = 2048;
-/// The same for a log of requests.
-const REQUEST_BACKLOG: usize = 8192;
 /// What a pipe that has room takes without blocking.
 const PIPE_BUF: usize = 4096;
 const STALL: Timespec = Timespec { tv_sec: 0, tv_nsec: 100_000_000 };
@@ -77,40 +75,6 @@ pub fn wants_colour(stream: impl IsTerminal) -> bool {
 /// Text from outside must not steer a terminal.
 pub fn printable(text: &str) -> String {
     text.replace(|c: char| c.is_control() && c != '\n', " ")
-}
-
-/// A log of requests on stdout. When that is too slow, lines are dropped and counted.
-pub struct Lines {
-    out: NonBlocking,
-    writer: Mutex<Option<WorkerGuard>>,
-    reported_losses: AtomicUsize,
-    pub(crate) is_terminal: bool,
-}
-
-impl Lines {
-    /// Starts the thread that writes.
-    pub fn on_stdout() -> Self {
-        let (out, writer) = NonBlockingBuilder::default()
-            .buffered_lines_limit(REQUEST_BACKLOG)
-            .finish(io::stdout());
-        let (writer, is_terminal) = (Mutex::new(Some(writer)), io::stdout().is_terminal());
-        Self { out, writer, reported_losses: AtomicUsize::new(0), is_terminal }
-    }
-
-    /// Adds a line.
-    pub fn write(&self, line: String) {
-        _ = self.out.clone().write_all((line + "\n").as_bytes());
-        let lost = self.out.error_counter().dropped_lines();
-        if lost > self.reported_losses.load(Relaxed) * 10 {
-            self.reported_losses.store(lost, Relaxed);
-            tracing::warn!("stdout is too slow for the request log; lines dropped so far: {lost}");
-        }
-    }
-
-    /// Writes out the lines that are waiting.
-    pub fn close(&self) {
-        self.writer.lock().take();
-    }
 }
 
 /// Looks for room before it writes. It waits once for a stalled reader, and then drops lines.

@@ -49,7 +49,8 @@ type Outcome = (u16, Option<HeaderValue>);
 /// One request at a [`Hop`]. If it is dropped before its end, the caller has left.
 pub struct Visit<'a> {
     hop: &'a Hop,
-    arrived: Instant,
+    /// `None` where there is no queue.
+    arrived: Option<Instant>,
     admitted: Option<Instant>,
     outcome: Option<Outcome>,
 }
@@ -142,12 +143,12 @@ impl Timing {
 impl Hop {
     /// Starts on a request that is about to ask for a slot.
     pub fn visit(&self, arrived: Instant) -> Visit<'_> {
-        Visit { hop: self, arrived, admitted: None, outcome: None }
+        Visit { hop: self, arrived: Some(arrived), admitted: None, outcome: None }
     }
 
-    /// Counts a request that has had no times of its own.
-    pub fn count(&self, result: &Result<Response, Error>) {
-        self.0.lock().add(outcome_of(result));
+    /// Starts on a request that needs no slot.
+    pub fn attempt(&self) -> Visit<'_> {
+        Visit { hop: self, arrived: None, admitted: Some(Instant::now()), outcome: None }
     }
 
     /// Adds `PREFIX_requests_total`, `PREFIX_queue_seconds` and `PREFIX_app_seconds`.
@@ -193,7 +194,9 @@ impl Drop for Visit<'_> {
         let left = || (CALLER_LEFT.0, Some(HeaderValue::from_static(CALLER_LEFT.1)));
         let (outcome, now) = (self.outcome.take().unwrap_or_else(left), Instant::now());
         let mut counts = self.hop.0.lock();
-        counts.queue.observe(self.admitted.unwrap_or(now) - self.arrived);
+        if let Some(arrived) = self.arrived {
+            counts.queue.observe(self.admitted.unwrap_or(now) - arrived);
+        }
         if let (Some(admitted), (_, None)) = (self.admitted, &outcome) {
             counts.app.observe(now - admitted);
         }

@@ -140,6 +140,12 @@ impl Request {
         move || upload.size()
     }
 
+    /// Reads for how long a server has not had to wait for the body. That is zero while it does.
+    pub fn upload_rest(&self) -> impl Fn() -> Duration + Send + Sync + use<> {
+        let upload = self.upload.clone();
+        move || upload.rest().unwrap_or(Duration::MAX)
+    }
+
     pub(crate) fn is_grpc(&self) -> bool {
         let kind = self.head.headers.get(CONTENT_TYPE).map(HeaderValue::as_bytes);
         kind.is_some_and(|kind| kind.starts_with(b"application/grpc"))

@@ -4,6 +4,7 @@ use std::{
     pin::Pin,
     sync::Arc,
     task::{Context, Poll, ready},
+    time::Duration,
 };
 
 use bytes::Bytes;
@@ -37,6 +38,8 @@ struct Tape {
     recording: bool,
     attempt: u32,
     progress: Option<Instant>,
+    /// The server would take more, but the caller has not sent it.
+    awaits_caller: bool,
     state: State,
 }
 
@@ -61,6 +64,7 @@ impl Upload {
             recording: true,
             attempt: 0,
             progress: None,
+            awaits_caller: false,
             state: State::Open,
         }))))
     }
@@ -114,6 +118,14 @@ impl Upload {
         self.with(None, |tape| tape.progress).map_or(since, |at| at.max(since))
     }
 
+    /// For how long the server has had nothing to wait for. `None` if that has always been so.
+    pub(crate) fn rest(&self) -> Option<Duration> {
+        self.with(None, |tape| match tape.awaits_caller {
+            true => Some(Duration::ZERO),
+            false => tape.progress.map(|at| at.elapsed()),
+        })
+    }
+
     fn with<R>(&self, if_empty: R, access: impl FnOnce(&mut Tape) -> R) -> R {
         self.0.as_ref().map_or(if_empty, |tape| access(&mut tape.lock()))
     }
@@ -126,7 +138,9 @@ impl Tape {
             State::Finished => return Poll::Ready(None),
             State::Broken => return Poll::Ready(Some(Err(Error::BrokenUpload))),
         }
-        let frame = match ready!(Pin::new(&mut self.source).poll_frame(cx)) {
+        let polled = Pin::new(&mut self.source).poll_frame(cx);
+        self.awaits_caller = polled.is_pending();
+        let frame = match ready!(polled) {
             Some(Ok(frame)) => frame,
             end => {
                 self.state = if end.is_none() { State::Finished } else { State::Broken };

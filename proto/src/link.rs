@@ -26,7 +26,7 @@ pub const REPORT_PERIOD: Duration = Duration::from_secs(1);
 /// An activator pings with each report, so a link that is silent for this long is dead.
 pub const SILENCE_LIMIT: Duration = Duration::from_secs(10);
 
-/// The largest frame on the link: room for 100,000 services with ten replicas each.
+/// The largest frame on the link: room for the reports on 100,000 services with ten replicas each.
 pub const MAX_FRAME: usize = 64 << 20;
 
 /// The time until the wall clock's next whole second. Reports are sent then, and the autoscaler

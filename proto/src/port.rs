@@ -9,8 +9,6 @@ use std::{
 pub const TRAFFIC: u16 = 8080;
 /// The admin API.
 pub const ADMIN: u16 = 9080;
-/// The autoscaler's end of the link to activators.
-pub const LINK: u16 = 9081;
 
 /// A sidecar's traffic.
 pub const SIDECAR: u16 = 8012;

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use futures_util::future::join_all;
 use prost::Message as _;
 use tidegate_proto::link::Stat;
 use tidegate_tests::{
@@ -19,7 +20,7 @@ fn browser(host: &str) -> String {
 async fn r25_checks_neither_wake_a_service_nor_keep_it_up() {
     let rules = "ignore-paths: [/healthz, /status/*], ignore-user-agents: UptimeRobot";
     let gate =
-        Tidegate::app("", &format!("{rules}, ignore-status: 203, ignore-body: asleep")).await;
+        Tidegate::app("", &format!("{rules}, ignore-status: 203, ignore-body: asleep, container-concurrency: 1, max-scale: 1")).await;
     for check in [&*get("/healthz"), &get("/status/db?full=1"), MONITOR] {
         let reply = ask(gate.traffic, check).await;
         assert_eq!((reply.status(), reply.text()), (203, "asleep"));
@@ -28,10 +29,11 @@ async fn r25_checks_neither_wake_a_service_nor_keep_it_up() {
 
     assert_eq!(gate.get("/healthz/not").await.status(), 200);
     assert!(ask(gate.traffic, MONITOR).await.text().starts_with("v1 "));
-    // At any moment, one of these is at the app.
+    // At any moment, one of these is at the app and another waits for it.
     until("it has gone to zero", async || {
-        let reply = gate.get("/healthz?ms=300").await;
-        assert!(matches!(reply.outcome(), (200 | 203, "")), "{}", reply.text());
+        for reply in join_all([(); 4].map(|()| gate.get("/healthz?ms=500"))).await {
+            assert!(matches!(reply.outcome(), (200 | 203, "")), "{}", reply.text());
+        }
         let app = gate.service("app").await;
         app.desired + app.ready + app.stopping == 0
     })
@@ -39,6 +41,13 @@ async fn r25_checks_neither_wake_a_service_nor_keep_it_up() {
     assert_eq!(gate.get("/healthz").await.field("tidegate-at-zero"), Some("true"));
     assert_eq!((gate.counts("app").await, gate.yard.entries("start").len()), (vec![1, 0], 1));
     assert_eq!(gate.yard.entries("term")[0].at_once, 0, "a check was cut off");
+}
+
+#[tokio::test]
+async fn r25_a_monitor_hears_of_a_start_that_fails() {
+    let gate =
+        Tidegate::up("app: {command: 'false', settings: {min-scale: 1, ignore-paths: /up}}").await;
+    until("it is told", async || gate.get("/up").await.outcome() == (503, "unavailable")).await;
 }
 
 #[tokio::test]
@@ -97,5 +106,17 @@ async fn r39_a_page_of_ones_own_gets_no_markup_from_a_caller() {
     for (host, shown) in [("shop.example:80", "shop.example:80"), ("a'onfocus=x", "")] {
         let page = ask(gate.traffic, browser(host)).await;
         assert_eq!(page.text(), format!("<p title='{shown}'>app wacht auf ☕</p>"));
+    }
+}
+
+#[tokio::test]
+async fn r39_pages_that_outgrow_a_frame_of_the_link_still_arrive() {
+    let yard = Yard::default();
+    yard.write("page.html", format!("{{service}}{}", ".".repeat(250_000)));
+    let rest = "command: APP --start-gate never, waiting-page-file: page.html, settings: {waiting-page-after: 100ms}";
+    let services: String = (100..400).map(|n| format!("s{n}: {{hosts: s{n}, {rest}}}\n")).collect();
+    let gate = Tidegate::up_in(yard, sealed(), &[], &services).await;
+    for name in ["s100", "s399"] {
+        assert!(ask(gate.traffic, browser(name)).await.text().starts_with(name));
     }
 }

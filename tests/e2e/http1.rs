@@ -298,3 +298,29 @@ async fn sloppy_replies_pass_and_broken_ones_are_visible() {
         }
     }
 }
+
+#[tokio::test]
+async fn no_absolute_target_reaches_into_the_fields() {
+    let app = serve(async |mut peer: Peer| {
+        let request = peer.request().await?;
+        let seen = format!(
+            "{} {}",
+            String::from_utf8_lossy(&request.first_line),
+            request.field("host").unwrap()
+        );
+        peer.send(format!("HTTP/1.1 200 OK\r\nConnection: close\r\n\r\n{seen}")).await
+    });
+    for front in Front::all(app.await, &[]).await {
+        let send = async |target: &str| {
+            ask(front.address, format!("GET {target} HTTP/1.1\r\nHost: y\r\n\r\n")).await
+        };
+        assert_eq!(
+            send("http://x?a=/\"b").await.text(),
+            "GET /?a=/\"b HTTP/1.1 x",
+            "{}",
+            front.name
+        );
+        assert_eq!(send("http://x/a#\"b").await.text(), "GET /a#\"b HTTP/1.1 x");
+        assert_eq!(send("http://x#/\"aaaaaaaaaaaa").await.outcome(), (400, "bad-request"));
+    }
+}

@@ -128,6 +128,23 @@ async fn unfinished_requests_are_slow_but_a_cold_start_and_a_429_are_not() {
 }
 
 #[tokio::test]
+async fn a_caller_who_stalls_is_not_the_backends_fault() {
+    let a = provider(200).await;
+    let timers =
+        "response-start-timeout: 3s, slow-after: 1s, slow-window: 1m, slow-check-interval: 1s";
+    let file = file(a.address, "", &format!("settings: {{{timers}}}"))
+        .replace("{service: app}", "{service: app, weight: 0}");
+    let gate = Tidegate::up(&file).await;
+    let stalled = ask(gate.traffic, post("").replace("Length: 4", "Length: 9")).await;
+    assert_eq!(stalled.outcome(), (504, "response-start-timeout"));
+    a.state().status = 502;
+    ask(gate.traffic, post("")).await;
+    let first =
+        until_some("it is cut", async || gate.decisions("sms").await.into_iter().next()).await;
+    assert!(first["text"].to_string().contains("it answered 502"), "{first}");
+}
+
+#[tokio::test]
 async fn callbacks_need_their_token_and_cut_a_backend_that_does_not_deliver() {
     let settings =
         "{slow-after: 1s, slow-delivery-after: 1s, slow-window: 1m, slow-check-interval: 1s}";
@@ -165,6 +182,10 @@ async fn an_operator_steers_a_fixed_split_and_a_restart_keeps_that() {
     assert!(gate.command("split sms b=1").await.unwrap_err().contains("it has `a`, `app`"));
     gate.command("split sms --disable app").await.unwrap();
     until("none is left", async || gate.get("/").await.outcome() == (503, "unavailable")).await;
+    assert_eq!(
+        metric(gate.admin, "tidegate_split_requests_total", &["error=unavailable"]).await,
+        1.0
+    );
 }
 
 #[tokio::test]
@@ -232,7 +253,7 @@ async fn an_outside_backend_is_verified_and_gets_its_own_host_and_credentials() 
     let seen = a.state().requests.remove(0);
     assert_eq!((seen.field("cookie"), seen.text()), (Some("a=1; b=2"), "over h2"));
 
-    for request in [get("sms/%2e%2e/admin"), get("sms/").replace("GET", "TRACE")] {
+    for request in [get("sms/%2e%2e/admin"), get("sms/..#"), get("sms/").replace("GET", "TRACE")] {
         assert_eq!(ask(gate.traffic, request).await.outcome(), (400, "refused"));
     }
     assert!(gate.get("wary/").await.text().contains("invalid peer certificate"));

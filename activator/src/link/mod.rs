@@ -219,6 +219,7 @@ async fn follow(
     link: LinkId,
     mut down: impl Stream<Item = tungstenite::Result<Message>> + Unpin,
 ) -> anyhow::Result<()> {
+    let mut earlier = Vec::new();
     loop {
         match timeout(SILENCE_LIMIT, down.next())
             .await
@@ -226,8 +227,13 @@ async fn follow(
             .transpose()?
         {
             Some(Message::Binary(frame)) => {
-                let routes = Routes::decode(frame)?;
-                change_routes(activator, |sources| sources.receive(link, routes));
+                // Decoding from a slice copies the pages, which would otherwise pin the whole frame.
+                let mut update = Routes::decode(&*frame)?;
+                earlier.append(&mut update.routes);
+                if !update.continues {
+                    update.routes = std::mem::take(&mut earlier);
+                    change_routes(activator, |sources| sources.receive(link, update));
+                }
             }
             None | Some(Message::Close(_)) => bail!("it has closed the link"),
             Some(_) => {}

@@ -63,6 +63,7 @@ impl Backend {
             Ok(Target::Service(name)) => activator.table.read().named(name),
             _ => None,
         };
+        let (attempt, upload_rest) = (self.hop.attempt(), request.upload_rest());
         let sending = async {
             match (&self.target, &service) {
                 (_, Some(service)) => activator.serve(service, request).await,
@@ -72,10 +73,13 @@ impl Backend {
             }
         };
         let mut outcome = match split.slow_after {
-            Some(limit) => self.judge(sending, until_slow(limit, service.as_deref())).await,
+            Some(limit) => {
+                let slow = until_slow(limit, service.as_deref(), &upload_rest);
+                self.judge(sending, slow, || upload_rest().is_zero()).await
+            }
             None => sending.await,
         };
-        self.hop.count(&outcome);
+        attempt.end(&outcome);
         if let (Ok(response), Some(label)) = (&mut outcome, &self.label) {
             response.headers_mut().insert(&header::BACKEND, label.clone());
         }
@@ -86,6 +90,7 @@ impl Backend {
         self: &Arc<Self>,
         sending: impl Future<Output = Result<Response, Error>>,
         slow: impl Future<Output = ()>,
+        awaits_caller: impl FnOnce() -> bool,
     ) -> Result<Response, Error> {
         let (mut line, mut sending) = (self.ledger.open(), std::pin::pin!(sending));
         let mut outcome = tokio::select! {
@@ -96,7 +101,7 @@ impl Backend {
                 sending.await
             }
         };
-        line.close(verdict(&outcome));
+        line.close(verdict(&outcome, awaits_caller()));
         if let Ok(response) = &mut outcome {
             let backend = self.clone();
             response.body_mut().on_end(move |ending| {
@@ -115,32 +120,42 @@ fn outside(link::Outside { url, headers, authorities }: &link::Outside) -> anyho
     Ok(Outside::new(url, headers, Some(&authorities[..]).filter(|pem| !pem.is_empty()))?)
 }
 
-/// The time that a service spends without a ready replica does not count.
-async fn until_slow(limit: Duration, service: Option<&Service>) {
+/// The time that is spent without a ready replica, or on the caller's upload, does not count.
+async fn until_slow(
+    limit: Duration,
+    service: Option<&Service>,
+    upload_rest: impl Fn() -> Duration,
+) {
+    let warm_for = |it: &Service| it.warm_since().as_ref().map_or(Duration::ZERO, Instant::elapsed);
     let mut left = limit;
     while !left.is_zero() {
         sleep(left).await;
-        let Some(service) = service else { return };
-        let warm_for = service.warm_since().as_ref().map_or(Duration::ZERO, Instant::elapsed);
-        left = limit.saturating_sub(warm_for);
+        left = limit.saturating_sub(upload_rest().min(service.map_or(Duration::MAX, warm_for)));
     }
 }
 
-fn verdict(outcome: &Result<Response, Error>) -> Verdict {
-    let reply = match outcome {
-        Ok(reply) => reply,
-        // These are the caller's doing, or ours.
-        Err(Error::BrokenUpload | Error::Refused(_) | Error::Overloaded) => return Verdict::Void,
-        Err(error) => return Verdict::Failed(error.to_string()),
+fn verdict(outcome: &Result<Response, Error>, awaits_caller: bool) -> Verdict {
+    let label = match outcome {
+        Ok(reply) => reply.headers().get(&header::ERROR).and_then(|label| label.to_str().ok()),
+        Err(error) => Some(error.label()),
     };
-    let blameless = [Error::Starting, Error::BrokenUpload, Error::Overloaded].map(|it| it.label());
-    match reply.headers().get(&header::ERROR).and_then(|label| label.to_str().ok()) {
-        Some(label) if blameless.contains(&label) => Verdict::Void,
-        Some(label) => Verdict::Failed(format!("the error `{label}`")),
-        None if reply.headers().contains_key(&header::AT_ZERO) => Verdict::Void,
-        None if reply.status().is_server_error() => {
+    // A caller must not be able to cut a backend, and neither must our own troubles.
+    let blameless = [
+        Error::BrokenUpload,
+        Error::Refused(""),
+        Error::NoHttp2,
+        Error::Starting,
+        Error::Overloaded,
+    ];
+    match (label, outcome) {
+        (Some(label), _) if blameless.iter().any(|error| error.label() == label) => Verdict::Void,
+        (Some(_), _) if awaits_caller => Verdict::Void,
+        (_, Err(error)) => Verdict::Failed(error.to_string()),
+        (Some(label), _) => Verdict::Failed(format!("the error `{label}`")),
+        (_, Ok(reply)) if reply.headers().contains_key(&header::AT_ZERO) => Verdict::Void,
+        (_, Ok(reply)) if reply.status().is_server_error() => {
             Verdict::Failed(format!("it answered {}", reply.status().as_u16()))
         }
-        None => Verdict::Answered,
+        _ => Verdict::Answered,
     }
 }

@@ -5,7 +5,10 @@ mod ledger;
 
 use std::{sync::Arc, time::Duration};
 
-use tidegate_forward::{Error, Request, Response, Timeouts, metrics::Page};
+use tidegate_forward::{
+    Error, Request, Response, Timeouts,
+    metrics::{Hop, Page},
+};
 use tidegate_proto::link::{self, BackendReport};
 
 use self::backend::Backend;
@@ -16,6 +19,8 @@ pub(crate) struct Split {
     backends: Vec<Arc<Backend>>,
     /// Of each backend. That of a disabled one is 0.
     chances: Vec<u64>,
+    /// Counts the requests that found every backend disabled.
+    strays: Arc<Hop>,
     timeouts: Timeouts,
     /// `None` in a fixed split.
     slow_after: Option<Duration>,
@@ -32,6 +37,7 @@ impl Split {
             name: split.name.clone(),
             backends: split.backends.iter().map(backend).collect(),
             chances: chances(&split.backends),
+            strays: earlier.map(|split| split.strays.clone()).unwrap_or_default(),
             timeouts: split.timeouts.unwrap_or_default().into(),
             slow_after: (split.slow_after > 0).then(|| Duration::from_millis(split.slow_after)),
         }
@@ -45,6 +51,9 @@ impl Split {
     ) -> Result<Response, Error> {
         let mut chances = self.chances.clone();
         let mut outcome = Err(Error::Unavailable("every backend is disabled".into()));
+        if chances.iter().all(|chance| *chance == 0) {
+            self.strays.attempt().end(&outcome);
+        }
         while let Some(index) = pick(&chances, |total| rand::random_range(0..total)) {
             let backend = &self.backends[index];
             outcome = backend.send(self, activator, request).await;
@@ -62,9 +71,9 @@ impl Split {
     }
 
     pub(crate) fn describe(&self, page: &mut Page) {
-        for backend in &self.backends {
-            let labels = [("split", &*self.name), ("backend", &backend.listed.name)];
-            backend.hop.describe("tidegate_split", &labels, page);
+        let hops = self.backends.iter().map(|backend| (&*backend.listed.name, &backend.hop));
+        for (backend, hop) in hops.chain([("", &*self.strays)]) {
+            hop.describe("tidegate_split", &[("split", &self.name), ("backend", backend)], page);
         }
     }
 }

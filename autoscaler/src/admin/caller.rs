@@ -5,10 +5,10 @@ use std::{
     net::{IpAddr, SocketAddr},
 };
 
-use axum::extract::{ConnectInfo, FromRequestParts};
+use axum::extract::FromRequestParts;
 use http::{HeaderMap, request::Parts, uri::Authority};
 
-use crate::token::Token;
+use crate::{connector::http::is_loopback, token::Token};
 
 pub(crate) struct Caller {
     token: Option<Token>,
@@ -26,7 +26,7 @@ impl<State: Sync> FromRequestParts<State> for Caller {
     type Rejection = Infallible;
 
     async fn from_request_parts(parts: &mut Parts, _: &State) -> Result<Self, Infallible> {
-        let peer = parts.extensions.get::<ConnectInfo<SocketAddr>>();
+        let peer = parts.extensions.get::<Option<SocketAddr>>().copied().flatten();
         let is_local = peer.is_some_and(|peer| is_local(peer.ip(), &parts.headers));
         Ok(Self { token: Token::of(&parts.headers), is_local })
     }
@@ -44,11 +44,6 @@ fn is_local(peer: IpAddr, headers: &HeaderMap) -> bool {
         && ["forwarded", "x-forwarded-for", "x-real-ip"].iter().all(|name| field(name).is_none())
         && field("origin").is_none_or(is_own_page)
         && field("sec-fetch-site").is_none_or(|site| matches!(site, "same-origin" | "none"))
-}
-
-fn is_loopback(host: &str) -> bool {
-    host == "localhost"
-        || host.trim_matches(['[', ']']).parse().is_ok_and(|ip: IpAddr| ip.is_loopback())
 }
 
 #[cfg(test)]

@@ -4,10 +4,10 @@ mod caller;
 mod dashboard;
 mod metrics;
 
-use std::{net::SocketAddr, sync::Arc};
+use std::sync::Arc;
 
 use axum::{
-    Json, Router,
+    Extension, Json, Router,
     body::Bytes,
     extract::{Path, State},
     http::StatusCode,
@@ -26,6 +26,7 @@ use crate::{
     Handle,
     control::{Event, Reply},
     history::Explanation,
+    listen,
     recent::Chart,
     splits::Order,
 };
@@ -57,8 +58,11 @@ pub(crate) async fn serve_metrics(listener: TcpListener, handle: Handle) {
 }
 
 async fn run(listener: TcpListener, routes: Router) {
-    // It retries a failed accept, and so never ends.
-    _ = axum::serve(listener, routes.into_make_service_with_connect_info::<SocketAddr>()).await;
+    listen::serve_each(listener, |tcp| {
+        let routes = routes.clone().layer(Extension(tcp.peer_addr().ok()));
+        listen::serve_http(tcp, routes)
+    })
+    .await;
 }
 
 async fn status(State(handle): State<Handle>) -> Answer<Status> {
@@ -131,7 +135,7 @@ impl Refused {
         Self(StatusCode::NOT_FOUND, format!("there is no {kind} `{}`{advice}", name.escape_debug()))
     }
 
-    fn stopping() -> Self {
+    pub(crate) fn stopping() -> Self {
         Self(StatusCode::SERVICE_UNAVAILABLE, "Tidegate is stopping".into())
     }
 }

@@ -1,5 +1,8 @@
 //! What activators are told of a service.
 
+use std::sync::Arc;
+
+use bytes::Bytes;
 use tidegate_policy::settings::Balancing;
 use tidegate_proto::link::{self, Ignored, Route, Timeouts, WaitingPage, millis};
 
@@ -35,12 +38,17 @@ impl Service {
                 paths: settings.ignore_paths.clone(),
                 user_agents: settings.ignore_user_agents.clone(),
                 status: settings.ignore_status.into(),
-                body: settings.ignore_body.clone(),
+                body: shared(&settings.ignore_body),
             }),
             waiting_page: (!settings.waiting_page_after.is_zero()).then(|| WaitingPage {
                 after: millis(settings.waiting_page_after),
-                html: settings.waiting_page.clone(),
+                html: shared(&settings.waiting_page),
             }),
         }
     }
+}
+
+/// A page in `defaults` is then in memory once, however many services have it.
+fn shared(text: &Arc<str>) -> Bytes {
+    Bytes::from_owner(Arc::<[u8]>::from(text.clone()))
 }

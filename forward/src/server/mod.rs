@@ -105,6 +105,11 @@ impl Listener {
         self.address
     }
 
+    /// The bare socket, for another server.
+    pub fn into_socket(self) -> TcpListener {
+        self.socket
+    }
+
     /// Serves until `stop`, then closes the port and returns once every request and tunnel has
     /// ended. Dropping the future cuts them off.
     pub async fn serve<H: Handler>(self, handler: Arc<H>, stop: CancellationToken) {

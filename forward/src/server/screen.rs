@@ -155,9 +155,11 @@ fn hide_target(head: &mut [u8]) -> Result<Option<Bytes>, Refusal> {
     let target = match &*target {
         [b'/', ..] | b"*" => target,
         absolute if let Some(scheme) = scheme(absolute) => {
-            let path =
-                memchr::memchr(b'/', &target[scheme + 3..]).map_or(length, |at| at + scheme + 3);
-            &mut target[path..]
+            let end = memchr::memchr3(b'/', b'?', b'#', &target[scheme + 3..]);
+            match &mut target[end.map_or(length, |at| at + scheme + 3)..] {
+                [b'#', ..] => return Err(bad("malformed request target")),
+                path_and_query => path_and_query,
+            }
         }
         // `http::Uri` would take it for a host.
         _ if is_connect => return Err(Refusal::CONNECT),
@@ -166,7 +168,8 @@ fn hide_target(head: &mut [u8]) -> Result<Option<Bytes>, Refusal> {
     if !target.iter().any(is_awkward) {
         return Ok(None);
     }
-    let original = Bytes::copy_from_slice(target);
+    // It must be as long as the target that goes upstream, which always has a path.
+    let original = [if target.starts_with(b"?") { &b"/"[..] } else { b"" }, target].concat().into();
     target.iter_mut().filter(|byte| is_awkward(byte)).for_each(|byte| *byte = b'_');
     Ok(Some(original))
 }

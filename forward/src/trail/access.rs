@@ -19,7 +19,7 @@ pub(super) fn line(entry: &Entry, took: Duration, is_for_a_person: bool) -> Stri
     let line = json!({
         "time": time.to_string(),
         "client": client,
-        "method": method.as_str(),
+        "method": method,
         "host": host,
         "path": path,
         "protocol": format!("{:?}", entry.version),

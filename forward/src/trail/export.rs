@@ -94,7 +94,7 @@ impl Exporter {
             trace_id: context.trace.to_be_bytes().into(),
             span_id: context.span.to_be_bytes().into(),
             parent_span_id: context.parent.map(|id| id.to_be_bytes().into()).unwrap_or_default(),
-            name: entry.method.to_string(),
+            name: entry.method.clone(),
             kind: 2,
             start_time_unix_nano: began.as_nanos() as u64,
             end_time_unix_nano: (began + took).as_nanos() as u64,

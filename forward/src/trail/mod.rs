@@ -9,13 +9,13 @@ use std::{
     time::{Duration, SystemTime},
 };
 
-use http::{HeaderMap, HeaderName, Method, Version, header::USER_AGENT};
+use http::{HeaderMap, HeaderName, Version, header::USER_AGENT};
 use tidegate_proto::header;
 use tokio::time::Instant;
 
 pub use self::export::{Tracing, flush, start_tracing};
 use self::{context::Context, export::Exporter};
-use crate::{Request, Response, logs::Lines, metrics::CALLER_LEFT};
+use crate::{Lines, Request, Response, metrics::CALLER_LEFT};
 
 static ACCESS_LOG: OnceLock<Lines> = OnceLock::new();
 static EXPORTER: OnceLock<Exporter> = OnceLock::new();
@@ -28,7 +28,7 @@ struct Entry {
     began: SystemTime,
     arrived: Instant,
     context: Option<Context>,
-    method: Method,
+    method: String,
     version: Version,
     host: String,
     /// Without the query, which may hold secrets.
@@ -71,7 +71,7 @@ impl Trail {
             began: SystemTime::now(),
             arrived: Instant::now(),
             context,
-            method: request.method().clone(),
+            method: request.method().as_str().chars().take(32).collect(),
             version: request.version(),
             host: shortened(request.host()),
             path: shortened(request.path()),

@@ -196,9 +196,12 @@ impl Connection {
     ) -> Result<http::Response<Incoming>, Failure> {
         let method = request.method();
         let opening = |target: &[u8]| [method.as_str().as_bytes(), b" ", target].concat().into();
+        // It is written over the masked one, so any other length would spill into the fields.
+        let masked = || request.head.uri.path_and_query().map_or(0, |it| it.as_str().len());
+        let raw_target = request.raw_target.as_deref().filter(|raw| raw.len() == masked());
         *self.exchange.lock() = Exchange {
             look_first: is_reused && !(method.is_idempotent() && request.upload.is_finished()),
-            opening: request.raw_target.as_deref().map(opening).unwrap_or_default(),
+            opening: raw_target.map(opening).unwrap_or_default(),
             ..Exchange::default()
         };
         let mut reply = pin!(self.sender.send_request(prepare(request, dialer)));

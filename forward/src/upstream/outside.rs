@@ -80,7 +80,7 @@ impl Outside {
         if request.method() == Method::TRACE && !self.headers.is_empty() {
             return Err(Error::Refused("TRACE would show the backend's credentials"));
         }
-        if !self.base.is_empty() && climbs(request.path()) {
+        if !self.base.is_empty() && climbs(&request.target()) {
             return Err(Error::Refused("the path has `..`"));
         }
         let (mut head, ()) = request.attempt(()).into_parts();
@@ -105,10 +105,11 @@ impl Outside {
     }
 }
 
-/// Whether some server might take `path` to lead out of the base path, credentials and all.
-fn climbs(path: &str) -> bool {
+/// Whether some server might take `target` to lead out of the base path, credentials and all.
+fn climbs(target: &str) -> bool {
+    let path = target.split('?').next().unwrap_or_default();
     let path = percent_decode_str(path).decode_utf8_lossy();
-    path.split(['/', '\\']).any(|segment| segment.split(';').next() == Some(".."))
+    path.split(['/', '\\']).any(|segment| segment.split([';', '#']).next() == Some(".."))
 }
 
 /// HTTP/2 may have a line for each cookie, and HTTP/1 must not (RFC 9113, section 8.2.3).
@@ -135,7 +136,11 @@ mod tests {
 
     #[test]
     fn no_spelling_of_a_parent_leaves_the_base_path() {
-        assert!(["/..", "/a/%2e%2E/b", "/a%2f..%2fb", "/..;x/b", "/..\\b"].into_iter().all(climbs));
-        assert!(!climbs("/a..b/.../c"));
+        assert!(
+            ["/..", "/a/%2e%2E/b", "/a%2f..%2fb", "/..;x/b", "/..#", "/..\\b"]
+                .into_iter()
+                .all(climbs)
+        );
+        assert!(!climbs("/a..b/.../c?/../"));
     }
 }

@@ -158,12 +158,6 @@ impl Settings {
         self.max_scale.get_or_insert(needed.into_iter().fold(limit, u32::max));
     }
 
-    /// The most replicas that it can ever ask for.
-    pub fn highest_count(&self) -> u32 {
-        let scheduled = self.schedule.periods().iter().filter_map(|period| period.max);
-        scheduled.fold(self.usual_bounds().max.0, u32::max)
-    }
-
     /// The highest of the periods that rely on `max-scale`.
     fn scheduled_minimum(&self) -> u32 {
         let periods = self.schedule.periods().iter().filter(|period| period.max.is_none());

@@ -5,7 +5,7 @@ mod derived;
 mod table;
 pub(crate) mod value;
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 use jiff::tz::TimeZone;
 
@@ -41,9 +41,9 @@ pub struct Settings {
     pub ignore_paths: Vec<String>,
     pub ignore_user_agents: Vec<String>,
     pub ignore_status: u16,
-    pub ignore_body: String,
+    pub ignore_body: Arc<str>,
     pub waiting_page_after: Duration,
-    pub waiting_page: String,
+    pub waiting_page: Arc<str>,
     /// Those from outside. No name sets these, since a tenant has no say in their sources.
     pub signals: Vec<Signal>,
     /// It takes no requests. No name sets this either.
@@ -198,9 +198,9 @@ impl Default for Settings {
             ignore_paths: Vec::new(),
             ignore_user_agents: Vec::new(),
             ignore_status: 200,
-            ignore_body: String::new(),
+            ignore_body: Arc::default(),
             waiting_page_after: Duration::ZERO,
-            waiting_page: String::new(),
+            waiting_page: Arc::default(),
             signals: Vec::new(),
             is_worker: false,
             window: None,

@@ -1,6 +1,6 @@
 //! Readers of settings' values. An error says what was expected.
 
-use std::{ops::RangeInclusive, time::Duration};
+use std::{ops::RangeInclusive, sync::Arc, time::Duration};
 
 use jiff::tz::{TimeZone, TimeZoneDatabase};
 
@@ -112,6 +112,6 @@ pub(crate) fn agent_parts(text: &str) -> Parsed<Vec<String>> {
 }
 
 /// It is sent to every activator with each change of the route.
-pub(crate) fn page(text: &str) -> Parsed<String> {
-    (text.len() <= 256 << 10).then(|| text.to_owned()).ok_or_else(|| "at most 256 KiB".into())
+pub(crate) fn page(text: &str) -> Parsed<Arc<str>> {
+    (text.len() <= 256 << 10).then(|| text.into()).ok_or_else(|| "at most 256 KiB".into())
 }

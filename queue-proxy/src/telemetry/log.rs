@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use http::{StatusCode, Version, header::TRANSFER_ENCODING};
 use serde::Serialize;
-use tidegate_forward::{Request, logs::Lines};
+use tidegate_forward::{Lines, Request};
 
 use crate::config::Config;
 

@@ -4,18 +4,13 @@ mod certificates;
 mod keeper;
 mod review;
 
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
 
 use axum::{
     Json, Router,
     extract::{DefaultBodyLimit, State},
     http::StatusCode,
     routing::{get, post},
-};
-use hyper::server::conn::http1;
-use hyper_util::{
-    rt::{TokioIo, TokioTimer},
-    service::TowerToHyperService,
 };
 use kube::core::{DynamicObject, admission::AdmissionReview};
 use rustls::ServerConfig;
@@ -29,10 +24,6 @@ use crate::{Handle, listen};
 
 /// A review holds an object and its old version, and the API server allows each 3 MiB.
 const REVIEW_SIZE: usize = 8 << 20;
-/// For a handshake, and for a review from its head to its answer.
-const TIME_LIMIT: Duration = Duration::from_secs(30);
-/// The API server keeps an idle connection for 90 s, and has to be the one that closes it.
-const KEEP_ALIVE: Duration = Duration::from_secs(120);
 
 pub(super) struct Webhook {
     pub(super) image: String,
@@ -55,22 +46,16 @@ impl Webhook {
             .route("/ready", get(ready))
             .route("/live", get(live))
             .layer(DefaultBodyLimit::max(REVIEW_SIZE))
-            .layer(axum::middleware::from_fn(async |request, next: axum::middleware::Next| {
-                timeout(TIME_LIMIT, next.run(request))
-                    .await
-                    .map_err(|_| StatusCode::REQUEST_TIMEOUT)
-            }))
             .with_state(Arc::new(self));
         listen::serve_each(listener, |tcp| {
-            let (tls, service) = (tls.borrow().clone(), TowerToHyperService::new(router.clone()));
+            let (tls, router) = (tls.borrow().clone(), router.clone());
             async move {
                 let Some(handshake) = tls.map(|tls| TlsAcceptor::from(tls).accept(tcp)) else {
                     return;
                 };
-                let Ok(Ok(stream)) = timeout(TIME_LIMIT, handshake).await else { return };
-                let mut server = http1::Builder::new();
-                server.timer(TokioTimer::new()).header_read_timeout(KEEP_ALIVE);
-                _ = server.serve_connection(TokioIo::new(stream), service).await;
+                if let Ok(Ok(stream)) = timeout(listen::TIME_LIMIT, handshake).await {
+                    listen::serve_http(stream, router).await;
+                }
             }
         })
         .await;

@@ -182,11 +182,11 @@ async fn until_ready(client: &Client, sidecar: SocketAddr) {
     let started = Instant::now();
     loop {
         let request = probe::request(sidecar, probe::AUTOSCALER_AGENT);
-        let reply = client.fetch(request, probe::HOLD + Duration::from_secs(2)).await;
+        let reply = client.fetch(request, probe::TIME_LIMIT).await;
         if reply.is_ok_and(|reply| reply.status() == StatusCode::OK && reply.body() == probe::QUEUE)
         {
             return;
         }
-        sleep((started.elapsed() / 20).min(Duration::from_millis(250))).await;
+        sleep(probe::pause(started.elapsed())).await;
     }
 }

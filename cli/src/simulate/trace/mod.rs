@@ -1,6 +1,7 @@
 //! Reads a trace as people save it. Where a file could mean two things, it asks.
 
 mod columns;
+mod layout;
 mod numbers;
 mod table;
 #[cfg(test)]
