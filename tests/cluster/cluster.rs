@@ -64,19 +64,15 @@ impl Cluster {
         let cluster = Self { client, kubeconfig, folder, _node: node };
 
         // Certificates rotate throughout the suite. All else is as it is shipped.
-        let overlay = cluster.folder.join("overlay");
-        fs::create_dir(&overlay).unwrap();
-        std::os::unix::fs::symlink(deploy(), overlay.join("deploy")).unwrap();
+        std::os::unix::fs::symlink(deploy(), cluster.folder.join("deploy")).unwrap();
         let path = "/spec/template/spec/containers/0/args/-";
         let patch = json!([{"op": "add", "path": path, "value": "--certificate-lifetime=60s"}]);
         let target = json!({"kind": "Deployment", "name": "tidegate-autoscaler"});
         let patches = json!([{"target": target, "patch": patch.to_string()}]);
-        let kustomization = json!({"resources": ["deploy"], "patches": patches});
-        fs::write(overlay.join("kustomization.yaml"), kustomization.to_string()).unwrap();
 
         cluster.remove(SYSTEM, "mutatingwebhookconfiguration tidegate-webhook").await;
         cluster.remove(SYSTEM, "deployments,pods,leases --all").await;
-        cluster.run(SYSTEM, "apply -k overlay").await;
+        cluster.overlay(SYSTEM, json!({"resources": ["../deploy"], "patches": patches})).await;
         let defaults = json!({
             "stable-window": "6s",
             "scale-to-zero-grace-period": "2s",
@@ -133,6 +129,14 @@ impl Cluster {
 
     pub(crate) async fn apply(&self, object: &Value) -> Result<String, String> {
         self.kubectl(SHOP, "apply -f -", &object.to_string()).await
+    }
+
+    /// Applies a kustomization, for which the shipped manifests are in `../deploy`.
+    pub(crate) async fn overlay(&self, namespace: &str, kustomization: Value) {
+        let folder = self.folder.join("overlay");
+        fs::create_dir_all(&folder).unwrap();
+        fs::write(folder.join("kustomization.yaml"), kustomization.to_string()).unwrap();
+        self.run(namespace, "apply -k overlay").await;
     }
 
     pub(crate) async fn patch(&self, namespace: &str, object: &str, patch: Value) {

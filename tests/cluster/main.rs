@@ -9,6 +9,7 @@ mod cluster;
 mod injection;
 mod path;
 mod scaling;
+mod workers;
 
 use std::{
     env,
@@ -70,6 +71,7 @@ fn main() -> ExitCode {
         scaling::r29_idle_pods_go_and_the_busy_one_stays,
         scaling::r35_competing_writers,
         scaling::two_hundred_services_at_once,
+        workers::a_backlog_is_followed_with_the_shipped_role,
         availability::the_link_needs_its_token,
         availability::the_leader_is_killed,
         availability::an_activator_is_killed,

@@ -249,7 +249,12 @@ async fn requests_are_logged_and_measured_under_knatives_names() {
     let size = ask(sidecar.traffic, request).await.body.len();
 
     let lines = async || {
-        sidecar.process.output().lines().find(|line| line.starts_with('{')).map(str::to_owned)
+        sidecar
+            .process
+            .output()
+            .lines()
+            .find(|line| line.contains("httpRequest"))
+            .map(str::to_owned)
     };
     let mut line: Value =
         serde_json::from_str(&until_some("the request is logged", lines).await).unwrap();

@@ -99,10 +99,12 @@ async fn r38_bounds_change_live_and_a_schedule_survives_a_restart() {
     gate.rewrite(&format!(
         "app: {{command: APP, settings: {{container-concurrency: 1, {schedule}}}}}"
     ));
+    gate.until("the period's minimum applies", |app| app.ready == 2).await;
+    gate.process.says("has stopped").await;
     let load = Load::working(gate.traffic, 20, 50..=50);
     gate.until("the period's maximum applies", |app| app.ready == 4).await;
     load.finish().await;
-    assert_eq!(gate.yard.entries("start").len(), 4, "a replica was restarted");
+    assert_eq!(gate.yard.entries("start").len(), 3 + 2, "a replica was restarted");
 
     gate.process.signal(Signal::TERM);
     gate.restart().await;
@@ -139,7 +141,9 @@ async fn a_cooldown_survives_a_crash_and_a_lost_state_holds_the_count() {
     gate.restart().await;
     gate.process.says("is kept aside").await;
     gate.until("the count holds", |app| app.ready == 3 && app.signals.len() == 3).await;
-    assert_eq!(decided(&gate, "taken-over").await["to"], 3);
+    let decisions = gate.decisions("app").await;
+    let taken_over = decisions.iter().rfind(|it| it["reason"] == "taken-over").unwrap();
+    assert_eq!(taken_over["to"], 3);
     assert_eq!(gate.counts("app").await, [3]);
 }
 

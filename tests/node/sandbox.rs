@@ -131,6 +131,10 @@ async fn files(
             .map(|it| Ok((it.path.clone(), data.get(&it.key).context("no such key")?.0.clone())))
             .collect();
     }
+    if let Some(source) = &volume.config_map {
+        let map = Api::<ConfigMap>::namespaced(client(), namespace).get(&source.name).await?;
+        return Ok(map.data.into_iter().flatten().map(|(key, text)| (key, text.into())).collect());
+    }
     if volume.projected.is_none() {
         return Ok(Vec::new());
     }
