@@ -24,7 +24,7 @@ pub(crate) type LinkId = u64;
 pub(crate) struct Activators {
     linked: BTreeMap<LinkId, Link>,
     lost: BTreeMap<String, Instant>,
-    /// When a lost activator last came back.
+    /// When a lost or stalled activator last came back.
     recovered: Option<Instant>,
     /// Those that the platform calls ready, and since when, until they first link.
     awaited: BTreeMap<String, Instant>,
@@ -44,6 +44,7 @@ struct Link {
     peer: Peer,
     /// `None` once it has fallen too far behind. It then reconnects, and gets every route anew.
     routes: Option<mpsc::Sender<Bytes>>,
+    is_stalled: bool,
 }
 
 impl Activators {
@@ -55,7 +56,18 @@ impl Activators {
         if self.awaited.remove(&peer.name).is_some() {
             self.recovered = Some(Instant::now());
         }
-        self.linked.insert(id, Link { peer, routes: Some(routes) });
+        self.linked.insert(id, Link { peer, routes: Some(routes), is_stalled: false });
+    }
+
+    /// Callers may be stuck at a stalled activator, and their load is then missing at the others.
+    pub(crate) fn set_stalled(&mut self, id: LinkId, is_stalled: bool) {
+        let Some(link) = self.linked.get_mut(&id) else { return };
+        link.is_stalled = is_stalled;
+        if is_stalled {
+            warn!("activator {} has missed a report; no service shrinks for now", link.peer.name);
+        } else {
+            self.recovered = Some(Instant::now());
+        }
     }
 
     /// A ready activator may be serving though it has not linked, and one that is gone is not.
@@ -123,7 +135,9 @@ impl Activators {
 
     /// Whether some load of the latest `window` went unreported.
     pub(crate) fn missed_reports(&self, window: Duration) -> bool {
-        self.has_lost_one() || self.recovered.is_some_and(|at| at.elapsed() < window)
+        self.has_lost_one()
+            || self.linked.values().any(|link| link.is_stalled)
+            || self.recovered.is_some_and(|at| at.elapsed() < window)
     }
 }
 

@@ -35,6 +35,10 @@ pub(crate) enum Event {
         link: LinkId,
         said_goodbye: bool,
     },
+    Stalled {
+        link: LinkId,
+        is_stalled: bool,
+    },
     Reports(LinkId, WireStatMessages),
     /// From a service's replica, by name.
     Replica(Arc<str>, Arc<str>, Progress),
@@ -112,6 +116,7 @@ impl Control {
                 self.announce(self.standing.standby, None);
                 self.services.values_mut().for_each(|service| service.load.forget(link));
             }
+            Event::Stalled { link, is_stalled } => self.activators.set_stalled(link, is_stalled),
             Event::Reports(link, WireStatMessages { messages, backends }) => {
                 messages.into_iter().for_each(|it| self.on_report(link, it));
                 backends.into_iter().for_each(|it| self.splits.on_report(it, self.time));

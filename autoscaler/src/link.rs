@@ -5,7 +5,7 @@ use std::{
     time::Duration,
 };
 
-use futures_util::{SinkExt, StreamExt};
+use futures_util::{SinkExt, Stream, StreamExt};
 use http::{StatusCode, header::ORIGIN};
 use prost::Message as _;
 use tidegate_proto::{
@@ -27,8 +27,10 @@ use tokio_tungstenite::{
     },
 };
 
-use crate::{control::Event, listen, token::Token};
+use crate::{activators::LinkId, control::Event, listen, token::Token};
 
+/// An activator that has been silent for this long has missed a report.
+const STALL_LIMIT: Duration = Duration::from_secs(2);
 const HANDSHAKE_LIMIT: Duration = Duration::from_secs(10);
 /// Route updates that may wait for a slow activator.
 const BACKLOG: usize = 4096;
@@ -84,7 +86,7 @@ pub(crate) async fn serve(
         false
     };
     let pull = async {
-        while let Ok(Some(Ok(message))) = timeout(SILENCE_LIMIT, up.next()).await {
+        while let Some(Ok(message)) = next_message(&mut up, link, &events).await {
             match message {
                 Message::Close(_) => return true,
                 Message::Binary(frame) => match WireStatMessages::decode(frame) {
@@ -102,6 +104,21 @@ pub(crate) async fn serve(
         said_goodbye = push => said_goodbye,
     };
     _ = events.send(Event::Unlinked { link, said_goodbye }).await;
+}
+
+/// The next message, unless the link ends or stays silent. A stall on the way is reported.
+async fn next_message<T>(
+    up: &mut (impl Stream<Item = T> + Unpin),
+    link: LinkId,
+    events: &mpsc::Sender<Event>,
+) -> Option<T> {
+    if let Ok(message) = timeout(STALL_LIMIT, up.next()).await {
+        return message;
+    }
+    events.send(Event::Stalled { link, is_stalled: true }).await.ok()?;
+    let message = timeout(SILENCE_LIMIT - STALL_LIMIT, up.next()).await.ok()??;
+    events.send(Event::Stalled { link, is_stalled: false }).await.ok()?;
+    Some(message)
 }
 
 fn objection(request: &Request, token: Option<&LinkToken>) -> Option<StatusCode> {

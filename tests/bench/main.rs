@@ -7,6 +7,7 @@ mod generator;
 mod proxies;
 mod report;
 mod scale;
+mod simulator;
 
 use std::{path::PathBuf, time::Duration};
 
@@ -64,6 +65,8 @@ enum Part {
     Held,
     /// 1,000 and 10,000 services
     Autoscaler,
+    /// The simulator's speed, and its figures beside the real stack's
+    Simulator,
     /// The sidecar's memory under long load
     Soak,
 }
@@ -89,6 +92,7 @@ async fn main() {
             Part::ColdStart => scale::cold_starts().await,
             Part::Held => scale::held().await,
             Part::Autoscaler => scale::autoscaler().await,
+            Part::Simulator => simulator::run().await,
             _ => compare::run(*part, &flags).await,
         }
     }

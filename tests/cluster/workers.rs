@@ -1,6 +1,6 @@
 //! The autoscaler of `deploy/workers`.
 
-use serde_json::json;
+use serde_json::{Value, json};
 
 use crate::{
     app::App,
@@ -8,7 +8,7 @@ use crate::{
 };
 
 pub(crate) async fn a_backlog_is_followed_with_the_shipped_role(cluster: &Cluster) {
-    let mut app = App::new(cluster, "mailer", "");
+    let mut app = App::new(cluster, "mailer", "").with("readinessProbe", Value::Null);
     app.manifest["metadata"]["labels"] = json!({});
     app.manifest["spec"]["replicas"] = 0.into();
     app.apply().await;

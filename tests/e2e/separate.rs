@@ -194,6 +194,28 @@ async fn a_cut_link_stops_no_traffic_causes_no_dip_and_strands_no_request() {
 }
 
 #[tokio::test]
+async fn r28_nothing_shrinks_while_an_activator_is_frozen() {
+    let settings = "policy: stabilized, container-concurrency: 1, max-scale: 3, interval: 1s, window: 2s, \
+                    upscale-stabilization-period: 1s, downscale-stabilization-period: 2s";
+    let (yard, service) =
+        (Yard::default(), format!("app: {{command: APP, settings: {{{settings}}}}}"));
+    let scaler = autoscaler(&yard, free_address(), &service).await;
+    let ((_gate, traffic), (frozen, _)) =
+        (activator(scaler.link).await, activator(scaler.link).await);
+    let (load, app) =
+        (Load::start(traffic, 6, 100), async || status(scaler.admin).await.services.remove(0));
+    until("it has grown", async || app().await.ready == 3).await;
+
+    // The callers may be stuck at the frozen one, for all that the autoscaler knows.
+    frozen.signal(Signal::STOP);
+    load.finish().await;
+    scaler.process.says("lost the link").await;
+    assert_eq!(app().await.desired, 3);
+    frozen.signal(Signal::CONT);
+    until("it shrinks", async || app().await.desired < 3).await;
+}
+
+#[tokio::test]
 async fn requests_wait_through_a_restart_of_the_autoscaler() {
     let (yard, link, services) = (Yard::default(), free_address(), "app: {command: APP}");
     let mut first = autoscaler(&yard, link, services).await;

@@ -76,6 +76,8 @@ impl Layout {
                 lines_above: first_line - 1,
             });
         }
+        let uncommented = lines.iter().find(|(_, line)| !line.starts_with('#'));
+        let &(first_line, first) = uncommented.unwrap_or(&lines[0]);
         bail!(
             "line {first_line}: expected a header such as `time,load` or `time,duration` above rows of values, \
              but found {:?}; --column time=HEADER takes another name",

@@ -126,6 +126,7 @@ fn a_doubt_or_a_mistake_names_its_line_and_its_cause() {
         ("time,load,duration\n0,1,2", "line 1: `load` makes this a load series"),
         ("time,tokens\n0,1", "line 1: there is neither a `load` nor a `duration` column"),
         ("0,1\n1,2", "line 1: expected a header"),
+        ("# A remark\nZeitpunkt?,Last\n1,2", "line 2: expected a header"),
         ("time,load\n", "there are no rows"),
         ("\n", "the file is empty"),
     ] {
