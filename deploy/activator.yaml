@@ -7,6 +7,7 @@ spec:
   # Time for every node to learn of a new activator, before an old one goes.
   minReadySeconds: 5
   strategy:
+    type: RollingUpdate
     rollingUpdate:
       maxUnavailable: 0
   selector:

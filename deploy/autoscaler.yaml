@@ -7,6 +7,7 @@ spec:
   # Activators find a new autoscaler by DNS, whose answers are cached for up to 30 s.
   minReadySeconds: 40
   strategy:
+    type: RollingUpdate
     rollingUpdate:
       maxUnavailable: 0
   selector:

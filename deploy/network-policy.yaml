@@ -10,16 +10,16 @@ spec:
   ingress:
     # No selector can name the API server.
     - ports:
-        - port: 9443
+        - {protocol: TCP, port: 9443}
     - ports:
-        - port: 9081
+        - {protocol: TCP, port: 9081}
       from:
         - podSelector:
             matchLabels:
               app.kubernetes.io/name: tidegate-activator
     # Label the namespace that Prometheus runs in.
     - ports:
-        - port: 9090
+        - {protocol: TCP, port: 9090}
       from:
         - namespaceSelector:
             matchLabels:
@@ -36,17 +36,17 @@ spec:
   policyTypes: [Ingress]
   ingress:
     - ports:
-        - port: 8012
-        - {port: 10000, endPort: 29999}
+        - {protocol: TCP, port: 8012}
+        - {protocol: TCP, port: 10000, endPort: 29999}
     - ports:
-        - port: 8014
+        - {protocol: TCP, port: 8014}
       from:
         - podSelector:
             matchLabels:
               app.kubernetes.io/name: tidegate-activator
     # Label the namespace that Prometheus runs in.
     - ports:
-        - port: 9090
+        - {protocol: TCP, port: 9090}
       from:
         - namespaceSelector:
             matchLabels:

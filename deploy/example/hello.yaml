@@ -10,6 +10,7 @@ metadata:
     autoscaling.knative.dev/max-scale: "8"
 spec:
   strategy:
+    type: RollingUpdate
     rollingUpdate:
       maxUnavailable: 0
   selector:
