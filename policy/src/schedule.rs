@@ -81,10 +81,7 @@ impl Period {
         for word in tight.to_lowercase().split_whitespace().map(|word| word.trim_end_matches(',')) {
             let is_repeat = match word.split_once('=') {
                 Some(("min" | "min-scale", count)) => period.min.replace(number(count)?).is_some(),
-                Some(("max" | "max-scale", count)) => {
-                    let limit = Some(number(count)?).filter(|max| *max > 0);
-                    period.max.replace(limit.unwrap_or(u32::MAX)).is_some()
-                }
+                Some(("max" | "max-scale", count)) => period.max.replace(number(count)?).is_some(),
                 Some((name, _)) => {
                     return Err(format!("`{name}` is neither `min-scale` nor `max-scale`"));
                 }
@@ -100,6 +97,8 @@ impl Period {
         }
         match (period.min, period.max) {
             (None, None) => Err("`min-scale` or `max-scale` is missing".into()),
+            // As a setting it means no limit, which is not what "0 by night" asks for.
+            (_, Some(0)) => Err("`max-scale` must be at least 1; `min-scale=0` allows zero".into()),
             (Some(min), Some(max)) if min > max => Err("`min-scale` is above `max-scale`".into()),
             _ => Ok(period),
         }
@@ -221,10 +220,10 @@ mod tests {
 
     #[test]
     fn days_wrap_dates_are_whole_and_overlaps_take_the_highest() {
-        let schedule = "Sat-Mon, Wed max=1; 2027-01-04..2027-01-05 min=3\n12:00-13:00 max=0";
+        let schedule = "Sat-Mon, Wed max=1; 2027-01-04..2027-01-05 min=3\n12:00-13:00 max=50";
         let times =
             ["2027-01-03T08:00", "2027-01-03T23:00", "2027-01-05T11:00", "2027-01-07T08:00"];
-        assert_eq!(bounds(schedule, times), [(0, 1), (3, 3), (3, u32::MAX), OFF]);
+        assert_eq!(bounds(schedule, times), [(0, 1), (3, 3), (3, 50), OFF]);
     }
 
     #[test]
@@ -236,6 +235,7 @@ mod tests {
             (("schedule", "Mon"), "`min-scale` or `max-scale` is missing"),
             (("schedule", "Mon min=1 Tue min=2"), "`tue` needs a period of its own"),
             (("schedule", "2027-02-30 min=1"), "is not like 2027-03-01"),
+            (("schedule", "00:00-06:00 max=0"), "`min-scale=0` allows zero"),
             (("schedule", "Mon min=3 max=2"), "is above"),
             (("schedule", "Mon min=10"), "`schedule` (10) is above `max-scale` (9)"),
             (("time-zone", "Europe/Berln"), "such as Europe/Berlin"),

@@ -13,6 +13,7 @@ struct Foundation {
     logins: u32,
     is_deploying: bool,
     throttles: bool,
+    stats_hang: bool,
     closed_until: Option<Instant>,
     calls_while_closed: u32,
 }
@@ -61,6 +62,7 @@ fn answer(it: &mut Foundation, request: &Message) -> Option<String> {
         }
         "/v3/apps?page=2" => page("sender", "a", None),
         "/v3/apps/a/processes/web" => reply(200, &[], json!({"instances": it.instances})),
+        "/v3/apps/a/processes/web/stats" if it.stats_hang => None,
         "/v3/apps/a/processes/web/stats" => reply(
             200,
             &[],
@@ -122,4 +124,12 @@ async fn a_user_logs_in_and_a_refused_login_is_not_repeated() {
     until("it is at zero", async || api.state().instances == 0).await;
     let seen = refusing.state();
     assert_eq!((seen.logins, seen.instances), (1, 1));
+}
+
+#[tokio::test]
+async fn states_that_never_come_do_not_stop_the_scaling() {
+    let (api, gate) = start("client-id: scaler, client-secret: hunter2, timeout: 3s").await;
+    api.state().stats_hang = true;
+    gate.yard.write("jobs", "1000");
+    until("it has grown", async || api.state().instances == 4).await;
 }

@@ -5,7 +5,8 @@ use std::fs;
 use rustix::process::Signal;
 use serde_json::json;
 use tidegate_tests::{
-    Certificates, Message, StandIn, Tidegate, Yard, free_address, is_running, probe, reply, until,
+    Certificates, Message, StandIn, Tidegate, Yard, free_address, is_running, probe, reply, sealed,
+    until,
 };
 
 const QUICK: &str = "policy: backlog, interval: 1s, cooldown: 1s";
@@ -119,6 +120,57 @@ async fn r34_an_unreadable_source_holds_the_count_or_lifts_it_to_the_fallback() 
 }
 
 #[tokio::test]
+async fn r34_the_last_value_of_a_source_that_hangs_shrinks_nothing() {
+    let queue = StandIn::start(Queue { waiting: 80, ..Queue::default() }, answer).await;
+    let service = worker("app", &queue, "").replace("timeout: 2s", "timeout: 8s");
+    let gate = Tidegate::up(&service.replace("cooldown: 1s", "cooldown: 5s")).await;
+    gate.until("it has grown", |app| app.desired == 8).await;
+    queue.state().waiting = 0;
+    after_readings(&queue, 1).await;
+    queue.state().fault = Some(Fault::Hangs);
+    let count = gate.until("the reading has failed", |app| app.error.is_some()).await.desired;
+    assert_eq!(count, 8);
+}
+
+#[tokio::test]
+async fn a_signal_that_has_never_answered_does_not_hold_up_another() {
+    let gate = Tidegate::up(&format!(
+        "app: {{worker: true, command: sleep 600, settings: {{{QUICK}}}, signals: \
+         {{jobs: {{command: echo 1000}}, silent: {{command: {{run: sleep 600, timeout: 10m}}}}}}}}"
+    ))
+    .await;
+    gate.until("it has grown", |app| app.ready == 4).await;
+}
+
+#[tokio::test]
+async fn a_backlog_from_before_the_platform_answered_is_not_acted_on() {
+    let queue = StandIn::start(Queue { waiting: 5000, ..Queue::default() }, answer).await;
+    let source = source(&format!("http://{}/", queue.address));
+    let gate = Tidegate::up(&format!(
+        "app: {{exec: {{get: cat count, set: 'true {{count}}'}}, settings: {{policy: backlog}}, \
+         signals: {{jobs: {{{source}}}}}}}"
+    ))
+    .await;
+    until("the queue has been read", async || queue.state().readings > 0).await;
+    queue.state().waiting = 500;
+    gate.yard.write("count", "1");
+    assert_eq!(gate.until("it has grown", |app| app.desired > 1).await.desired, 2);
+}
+
+#[tokio::test]
+async fn a_variable_in_a_url_is_blotted_out_when_the_server_quotes_it() {
+    let quote = |(): &mut (), it: &Message| reply(404, &[], json!({"message": it.target()}));
+    let (server, mut command) = (StandIn::start((), quote).await, sealed());
+    command.env("HOOK", TOKEN);
+    let signals = format!("{{jobs: {{http: 'http://{}/hook/${{HOOK}}/depth'}}}}", server.address);
+    let service =
+        format!("app: {{worker: true, command: sh, settings: {{{QUICK}}}, signals: {signals}}}");
+    let gate = Tidegate::up_with(command, &service).await;
+    let error = gate.until("it has failed", |app| app.error.is_some()).await.error.unwrap();
+    assert!(error.ends_with("/hook/***/depth"), "{error}");
+}
+
+#[tokio::test]
 async fn a_worker_gets_its_grace_period_and_is_then_killed() {
     let script =
         "echo $$ > pid; trap 'sleep 0.5; touch finished' TERM; while :; do sleep 0.1; done";
@@ -158,8 +210,8 @@ async fn exec_sets_a_count_and_takes_up_someone_elses() {
     gate.yard.write("jobs", "0");
     count_is("0").await;
     let decisions = gate.decisions("app").await;
-    assert!(decisions.iter().any(|it| it["reason"] == "taken-over" && it["to"] == 5));
-    assert_eq!(gate.counts("app").await, [3, 4, 3, 2, 1, 0]);
+    assert!(decisions.iter().any(|it| it["reason"] == "other-writer" && it["to"] == 5));
+    assert_eq!(gate.counts("app").await, [3, 5, 4, 3, 2, 1, 0]);
 }
 
 #[tokio::test]

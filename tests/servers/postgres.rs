@@ -88,6 +88,7 @@ async fn a_query_gives_one_number_and_cannot_write() {
         ),
         (query("SELECT sum(size) FROM jobs WHERE false") + ", kind: scheduled", "is 0"),
         (query("SELECT sum(size) FROM jobs WHERE false"), "it gives no number"),
+        (query("SELECT generate_series(1, 1e12)"), "more than 100000 rows"),
         (query("SELECT 'many'"), "expected a number"),
         (query("DELETE FROM jobs RETURNING size"), "read-only transaction"),
         (query("COMMIT; DELETE FROM jobs"), "multiple commands"),

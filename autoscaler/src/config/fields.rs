@@ -117,6 +117,7 @@ impl<'a> Fields<'a> {
 
     /// From `key`, or from the file that `key-file` names.
     pub(crate) fn secret(&mut self, key: &str) -> Result<Option<Secret>, Fault> {
+        self.reader.expanded.take();
         let secret = match (self.text(key)?, self.file(&format!("{key}-file"))?) {
             (Some(_), Some(_)) => {
                 return Err(
@@ -126,6 +127,7 @@ impl<'a> Fields<'a> {
             (given, file) => given.map(Secret::Given).or(file.map(Secret::File)),
         };
         self.secrets.extend(secret.clone());
+        self.hide_expanded();
         Ok(secret)
     }
 
@@ -147,10 +149,12 @@ impl<'a> Fields<'a> {
     }
 
     pub(crate) fn headers(&mut self) -> Result<Vec<(HeaderName, Secret)>, Fault> {
+        self.reader.expanded.take();
         let headers =
             self.find("headers").map_or(Ok(Vec::new()), |entry| self.reader.headers(entry))?;
         headers.hash(&mut self.fingerprint);
         self.secrets.extend(headers.iter().map(|(_, value)| Secret::Given(value.clone())));
+        self.hide_expanded();
         Ok(headers.into_iter().map(|(name, value)| (name, Secret::Given(value))).collect())
     }
 
@@ -181,7 +185,7 @@ impl<'a> Fields<'a> {
         };
         program.locate().or_else(|message| fault(run.line, message))?;
         (&program.command, &program.env, &program.folder).hash(&mut self.fingerprint);
-        self.secrets.extend(reader.expanded.take().into_iter().map(Secret::Given));
+        self.hide_expanded();
         Ok(Command(program))
     }
 
@@ -197,6 +201,11 @@ impl<'a> Fields<'a> {
         let allowed = Duration::from_millis(1)..=Duration::from_hours(1);
         let read = |text: &str| parse_duration(text).ok().filter(|it| allowed.contains(it));
         Ok(self.parsed("timeout", "a duration from 1ms to 1h", read)?.unwrap_or(DEFAULT_TIMEOUT))
+    }
+
+    /// The other side may quote only the part of a secret that came from the environment.
+    fn hide_expanded(&mut self) {
+        self.secrets.extend(self.reader.expanded.take().into_iter().map(Secret::Given));
     }
 
     fn find(&self, key: &str) -> Option<&Entry> {

@@ -39,7 +39,7 @@ impl Secret {
         let decoded =
             in_url.as_ref().map(|it| percent_decode_str(it).decode_utf8_lossy().into_owned());
         let is_key = |name: &str| {
-            ["password", "key", "token", "sig", "secret"]
+            ["password", "key", "token", "sig", "secret", "code"]
                 .iter()
                 .any(|it| name.to_lowercase().ends_with(it))
         };
@@ -51,9 +51,10 @@ impl Secret {
             .into_iter()
             .flatten()
             .chain(in_pairs);
-        parts
-            .filter(|part| part.len() >= SHORTEST)
-            .fold(text, |text, part| text.replace(part, "***"))
+        parts.filter(|part| part.len() >= SHORTEST).fold(text, |text, part| {
+            let quoted = format!("{part:?}");
+            text.replace(part, "***").replace(&quoted[1..quoted.len() - 1], "***")
+        })
     }
 }
 
@@ -75,5 +76,13 @@ mod tests {
                 Secret::Given(secret.into()).redact(format!("{secret} and hunter@2 at host"));
             assert_eq!(text, "*** and *** at host");
         }
+    }
+
+    #[test]
+    fn so_is_a_secret_in_quoted_text() {
+        let secret = r#"pass"word\"#;
+        let text =
+            Secret::Given(secret.into()).redact(format!("got {:?}", format!("bad {secret}")));
+        assert_eq!(text, r#"got "bad ***""#);
     }
 }

@@ -159,6 +159,8 @@ impl Service {
                 (None, false) => {}
                 (count, true) => {
                     self.scaler = start_scaler(settings, now, self.heirloom.take(), count, false);
+                    // They are as old as the wait for the platform, which may have been long.
+                    self.gauges.renew(&self.name);
                 }
                 (Some(count), false) => self.scaler.adopt(settings, now, count),
             }
@@ -191,7 +193,8 @@ impl Service {
         seen.busy = self.is_busy() || self.fleet.is_trying_a_version();
         let window = self.spec.settings.window();
         let has_gap = activators.missed_reports(window) || self.fleet.missed_load(window);
-        seen.blind = has_gap && !self.spec.settings.is_worker;
+        seen.blind = (has_gap && !self.spec.settings.is_worker)
+            || self.gauges.is_overdue(&self.spec.settings);
         (seen.working, seen.failures) = (self.gauges.is_working(), self.gauges.failures());
         if let Fleet::Counted(fleet) = &self.fleet {
             // The platform may never finish a start, and no request is waiting for one.
@@ -330,7 +333,7 @@ fn start_scaler(
             *scaler
         }
         (_, Some(count)) if !is_new => Scaler::resume(settings, now, count),
-        (Some(Heirloom::Count(count)), None) => Scaler::resume(settings, now, count),
+        (Some(Heirloom::Count(count)), None) => Scaler::relaunch(settings, now, count),
         _ => {
             let mut scaler = Scaler::new(settings, now, 0);
             count.inspect(|count| scaler.hold(settings, now, *count));

@@ -32,6 +32,8 @@ struct Gauge {
     kind: Kind,
     sources: Sources,
     latest: watch::Receiver<Latest>,
+    /// The seconds for which `latest` has been fed.
+    age: Second,
     is_wanted: Arc<Notify>,
     _reader: AbortOnDropHandle<()>,
 }
@@ -61,10 +63,19 @@ impl Gauges {
         }
     }
 
-    /// Gives `scaler` each value that is known.
+    /// Drops the values that have been read so far, and reads them anew.
+    pub(crate) fn renew(&mut self, service: &str) {
+        for gauge in self.gauges.iter_mut().filter(|gauge| gauge.is_read()) {
+            *gauge = Gauge::start(service, &gauge.name, gauge.kind, &gauge.sources);
+        }
+    }
+
+    /// Gives `scaler` each value that is known. Call it each second.
     pub(crate) fn feed(&mut self, scaler: &mut Scaler, settings: &Settings, now: Second) {
-        for (signal, gauge) in settings.signals.iter().zip(&self.gauges) {
-            if let Latest::Read { reports, .. } = &*gauge.latest.borrow() {
+        for (signal, gauge) in settings.signals.iter().zip(&mut self.gauges) {
+            let latest = gauge.latest.borrow_and_update();
+            gauge.age = if latest.has_changed() { 0 } else { gauge.age + 1 };
+            if let Latest::Read { reports, .. } = &*latest {
                 let value = reports.iter().map(|report| signal.value(&report.readings, settings));
                 scaler.record(settings, now, &signal.name, value.sum());
             }
@@ -78,9 +89,16 @@ impl Gauges {
         }
     }
 
-    /// Whether some signal's first reading is still under way.
+    /// Whether some signal's first reading is under way, and still worth waiting for.
     pub(crate) fn is_pending(&self) -> bool {
-        self.gauges.iter().any(|gauge| matches!(*gauge.latest.borrow(), Latest::Pending))
+        let is_pending = |gauge: &Gauge| matches!(*gauge.latest.borrow(), Latest::Pending);
+        self.gauges.iter().any(|gauge| is_pending(gauge) && gauge.age <= LEAD)
+    }
+
+    /// Whether some signal has had no value since the sample before, as when its source hangs.
+    pub(crate) fn is_overdue(&self, settings: &Settings) -> bool {
+        let period = settings.reading_period().as_secs().max(1) as Second;
+        self.gauges.iter().any(|gauge| !gauge.is_read() || gauge.age >= period)
     }
 
     pub(crate) fn is_working(&self) -> bool {
@@ -119,7 +137,19 @@ impl Gauge {
             sender,
         );
         let _reader = AbortOnDropHandle::new(tokio::spawn(reader));
-        Self { name: name.clone(), kind, sources: sources.clone(), latest, is_wanted, _reader }
+        Self {
+            name: name.clone(),
+            kind,
+            sources: sources.clone(),
+            latest,
+            age: 0,
+            is_wanted,
+            _reader,
+        }
+    }
+
+    fn is_read(&self) -> bool {
+        matches!(*self.latest.borrow(), Latest::Read { .. })
     }
 }
 

@@ -1,10 +1,12 @@
 //! The result of a read-only PostgreSQL query.
 
-use std::{sync::Arc, time::Duration};
+use std::{pin::pin, sync::Arc, time::Duration};
 
 use anyhow::{Context, bail, ensure};
 use async_trait::async_trait;
+use futures_util::TryStreamExt;
 use tidegate_policy::signal::Reading;
+use tokio::time::timeout;
 use tokio_postgres::{
     Client, Config, SimpleQueryMessage,
     config::{Host, SslMode},
@@ -19,6 +21,8 @@ use crate::{
 };
 
 const ROW_LIMIT: usize = 100_000;
+/// The goodbye comes after the last row, which may be far off.
+const GOODBYE_LIMIT: Duration = Duration::from_secs(1);
 
 struct Postgres {
     url: Secret,
@@ -56,7 +60,7 @@ impl Source for Postgres {
         let report = self.query(&client).await;
         // This says goodbye, so that the server logs no broken connection.
         drop(client);
-        _ = (&mut connection).await;
+        _ = timeout(GOODBYE_LIMIT, &mut connection).await;
         report
     }
 }
@@ -69,13 +73,13 @@ impl Postgres {
         // Only a single statement can be prepared, so none can end the transaction and then write.
         let columns = client.prepare(&self.query).await?.columns().len();
         // As text, every numeric type reads the same.
-        let messages = client.simple_query(&self.query).await?;
-        client.batch_execute("ROLLBACK").await?;
-        ensure!(messages.len() <= ROW_LIMIT, "the query gives more than {ROW_LIMIT} rows");
+        let mut messages = pin!(client.simple_query_raw(&self.query).await?);
 
-        let mut report = Report::default();
-        for message in messages {
+        let (mut report, mut rows) = (Report::default(), 0);
+        while let Some(message) = messages.try_next().await? {
             let SimpleQueryMessage::Row(row) = message else { continue };
+            rows += 1;
+            ensure!(rows <= ROW_LIMIT, "the query gives more than {ROW_LIMIT} rows");
             let due_in = match columns {
                 1 => 0.0,
                 2 => number(row.try_get(1)?.context("the seconds until a row is due are NULL")?)?,
@@ -84,6 +88,7 @@ impl Postgres {
             let amount = row.try_get(0)?.map(number).transpose()?;
             report.readings.extend(amount.map(|amount| Reading { amount, due_in }));
         }
+        client.batch_execute("ROLLBACK").await?;
         Ok(report)
     }
 }

@@ -103,6 +103,11 @@ impl Scaler {
         scaler
     }
 
+    /// As [`resume`](Self::resume), for replicas that are gone and have to be started anew.
+    pub fn relaunch(settings: &Settings, now: Second, count: u32) -> Self {
+        Self::resume(settings, now, count.min(settings.bounds_at(now).max.0))
+    }
+
     fn at(settings: &Settings, now: Second, ready: u32) -> Self {
         Self {
             memory: Memory::new(settings, now, ready),
@@ -127,8 +132,10 @@ impl Scaler {
         let least =
             if settings.policy == PolicyName::Knative { seconds(settings.window()) } else { 0 };
         self.hold_until(now + settings.memory_seconds().min(away).max(least), Reason::TakenOver);
-        (self.desired, self.reason) = (count.unwrap_or(self.desired), Reason::Other);
-        self.adjust(settings, now, self.desired, Reason::TakenOver);
+        // Without a platform's count the replicas are gone, and none is started above the maximum.
+        let count = count.unwrap_or(self.desired.min(self.bounds(settings, now).max.0));
+        (self.desired, self.reason) = (count.min(self.desired), Reason::Other);
+        self.hold(settings, now, count);
     }
 
     /// Keeps at least `count`, which someone else chose, until the policy has seen enough.
@@ -142,10 +149,14 @@ impl Scaler {
 
     /// Goes on from `count`, which someone else has set, whether it is higher or lower.
     pub fn adopt(&mut self, settings: &Settings, now: Second, count: u32) {
-        if count < self.desired {
-            (self.desired, self.reason) = (count, Reason::Other);
+        if count == self.desired {
+            return;
         }
-        self.hold(settings, now, count);
+        if count > self.desired {
+            self.hold_until(now + settings.memory_seconds(), Reason::TakenOver);
+        }
+        self.change(settings, now, Advice::new(count, Reason::OtherWriter, Vec::new()));
+        self.adjust(settings, now, count, Reason::OtherWriter);
     }
 
     /// The count to run.
@@ -365,15 +376,20 @@ impl Scaler {
             advice.amend(advice.count.max(settings.fallback_scale), Reason::Fallback);
         }
         let advice = self.bounded(settings, now, advice);
-        let (from, unix_time) = (self.desired, now + self.live.seen.clock_skew);
-        if (advice.count, advice.reason) == (from, self.reason) {
+        if (advice.count, advice.reason) == (self.desired, self.reason) {
             return;
         }
-        (self.desired, self.reason) = (advice.count, advice.reason);
-        if self.desired != from {
+        if advice.count != self.desired {
             self.last_change = Some(now);
-            self.last_rise = if self.desired > from { Some(now) } else { self.last_rise };
+            self.last_rise = if advice.count > self.desired { Some(now) } else { self.last_rise };
         }
+        self.change(settings, now, advice);
+    }
+
+    /// Takes `advice` as it is, and records it.
+    fn change(&mut self, settings: &Settings, now: Second, advice: Advice) {
+        let (from, unix_time) = (self.desired, now + self.live.seen.clock_skew);
+        (self.desired, self.reason) = (advice.count, advice.reason);
         let (ready, bounds) = (self.live.seen.ready, self.bounds(settings, now));
         let occasion = Occasion { now, unix_time, from, ready, bounds };
         self.live.records.push(Record::new(settings, &occasion, advice));

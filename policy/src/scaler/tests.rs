@@ -18,7 +18,10 @@ impl Run {
     fn pass(&mut self, seconds: u32, load: Option<f64>, seen: Observation) -> u32 {
         for _ in 0..seconds {
             self.now += 1;
-            load.inspect(|load| self.scaler.record(&self.settings, self.now, CONCURRENCY, *load));
+            if let Some(load) = load {
+                self.scaler.record(&self.settings, self.now, CONCURRENCY, load);
+                self.scaler.record(&self.settings, self.now, RPS, 0.0);
+            }
             let ready = if seen.starting { 0 } else { self.scaler.desired() };
             self.scaler.decide(&self.settings, self.now, Observation { ready, ..seen });
         }
@@ -108,4 +111,35 @@ fn a_service_that_is_taken_over_at_zero_stays_there() {
     let mut run = Run::new(&[("initial-scale", "3")]);
     run.scaler = Scaler::resume(&run.settings, 0, 0);
     assert_eq!((run.scaler.desired(), run.load(2, 0.0)), (0, 0));
+}
+
+#[test]
+fn a_restart_holds_a_count_that_was_raised_meanwhile() {
+    let mut run = Run::new(&[("policy", "backlog"), ("interval", "1s"), ("cooldown", "12s")]);
+    assert_eq!(run.load(30, 0.0), 0);
+    run.scaler.restore(&run.settings, run.now, 1, Some(10));
+    assert_eq!((run.load(11, 0.0), run.load(1, 0.0)), (10, 9));
+}
+
+#[test]
+fn a_restart_starts_nothing_above_a_lowered_maximum_but_steps_down_what_runs() {
+    for (running, expected) in [(None, 2), (Some(8), 8)] {
+        let mut run = Run::new(&[("policy", "backlog")]);
+        assert_eq!(run.load(1, 8.0), 8);
+        run.settings.set("max-scale", "2").unwrap();
+        run.scaler.restore(&run.settings, run.now, 1, running);
+        assert_eq!(run.scaler.desired(), expected);
+        assert_eq!(Scaler::relaunch(&run.settings, run.now, 8).desired(), 2);
+    }
+}
+
+#[test]
+fn another_writers_count_is_recorded_as_a_change_before_the_bounds_apply() {
+    let mut run = Run::new(&[("max-scale", "5")]);
+    assert_eq!(run.load(10, 2.0), 2);
+    run.scaler.take_records();
+    run.scaler.adopt(&run.settings, run.now, 9);
+    let records = run.scaler.take_records();
+    let changes: Vec<_> = records.iter().map(|it| (it.from, it.to, it.reason)).collect();
+    assert_eq!(changes, [(2, 9, Reason::OtherWriter), (9, 5, Reason::MaxScale)]);
 }

@@ -87,12 +87,13 @@ impl Series {
             pool.promote(now);
 
             let absent = [CONCURRENCY, RPS].into_iter().filter(|name| !names.contains(name));
+            // Rows that are whole intervals apart are samples, which the row before must not blur.
+            let sample = scaler.next_sample(settings, time);
+            let awaits_sample = settings.policy != PolicyName::Knative
+                && row.time + settings.interval_seconds() <= sample
+                && rows.peek().is_some_and(|next| next.time == sample);
             for (name, value) in values().chain(absent.map(|name| (name, Some(0.0)))) {
-                // A row is a sample. Between rows it must not water down the next one.
-                let is_wanted = row.time == time
-                    || settings.policy == PolicyName::Knative
-                    || scaler.is_due(settings, time)
-                    || (name == RPS && settings.watches(PER_MINUTE));
+                let is_wanted = !awaits_sample || (name == RPS && settings.watches(PER_MINUTE));
                 let is_seen = self.is_replay
                     || !TRAFFIC.contains(&name)
                     || scaler.wants_traffic(pool.ready());

@@ -42,6 +42,18 @@ fn a_full_queue_a_long_wait_and_a_full_replica_refuse() {
 }
 
 #[test]
+fn a_value_counts_for_as_long_as_it_stands() {
+    let load = |second: u32| if (1..9).contains(&(second % 10)) { 100.0 } else { 0.0 };
+    let rows = |is_kept: fn(&u32) -> bool| -> Vec<_> {
+        (0..=601).filter(is_kept).map(|second| (f64::from(second), load(second))).collect()
+    };
+    let traces = [rows(|_| true), rows(|second| [1, 9].contains(&(second % 10)) || *second == 0)];
+    let [each_second, each_change] =
+        traces.map(|rows| run(&series(&rows), "policy=stabilized target=10", 1).unwrap().0);
+    assert_eq!((each_second.peak_replicas, &each_second), (8, &each_change));
+}
+
+#[test]
 fn a_rest_costs_nothing_and_ends_with_a_cold_start() {
     let trace = Trace::requests(vec![(0.0, 1.0), (30e6, 1.0)]);
     let (summary, steps) = run(&trace, "initial-scale=0 window=6s", 1).unwrap();

@@ -1,6 +1,6 @@
 //! The instances of a Cloud Foundry process, by its v3 API.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use anyhow::{Context, bail};
 use async_trait::async_trait;
@@ -8,6 +8,7 @@ use http::Method;
 use parking_lot::Mutex;
 use reqwest::{RequestBuilder, Url};
 use serde_json::{Value, json};
+use tokio::time::timeout;
 
 use super::{Count, Operation, Remote, count_at};
 use crate::{
@@ -45,6 +46,8 @@ struct CloudFoundry {
     app: String,
     process: String,
     space_guid: Mutex<Option<String>>,
+    /// The part of a reading's time that the instances' states may take.
+    stats_limit: Duration,
 }
 
 enum Login {
@@ -73,6 +76,7 @@ pub(super) fn parse(fields: &mut Fields<'_>) -> Result<Arc<dyn Remote>, Fault> {
         app: fields.required("app")?,
         process: fields.text("process")?.unwrap_or("web".into()),
         space_guid: Mutex::default(),
+        stats_limit: fields.timeout()? / 3,
     }))
 }
 
@@ -82,7 +86,8 @@ impl Remote for CloudFoundry {
         let process = self.process().await?;
         let asked = count_at(&self.get(process.clone()).await?, "/instances")?;
         // The states come from another system, whose outage must not stop the scaling.
-        let stats = self.get(below(&process, &["stats"], &[])).await.unwrap_or_default();
+        let stats = timeout(self.stats_limit, self.get(below(&process, &["stats"], &[]))).await;
+        let stats = stats.ok().and_then(Result::ok).unwrap_or_default();
         let running = stats["resources"]
             .as_array()
             .map(|all| all.iter().filter(|it| it["state"] == "RUNNING").count());
