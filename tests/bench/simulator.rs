@@ -4,7 +4,7 @@ use std::{
     cell::Cell,
     path::{Path, PathBuf},
     process::Command,
-    time::Duration,
+    time::{Duration, SystemTime},
 };
 
 use futures_util::future::join_all;
@@ -87,6 +87,9 @@ fn simulate(trace: &Path, settings: &[&str]) -> Value {
 async fn replay(requests: &[Request]) -> Value {
     let settings = SETTINGS.join(", ").replace('=', ": ");
     let gate = Tidegate::app(&format!("--start-ms {START_MS}"), &settings).await;
+    // The trace begins at an even second, and those are when the autoscaler decides.
+    let past_even = SystemTime::UNIX_EPOCH.elapsed().unwrap().as_secs_f64() % 2.0;
+    sleep(Duration::from_secs_f64(2.0 - past_even)).await;
     let start = Instant::now();
     let wait = async |&Request { arrival, work }: &Request| {
         sleep_until(start + arrival).await;
