@@ -27,11 +27,15 @@ const UNHEARD_LIMIT: u32 = 3;
 const CREATION_LIMIT: Duration = Duration::from_mins(1);
 /// Kubernetes tries again within seconds, so a webhook's hiccup must not fail held requests.
 const REFUSAL_PATIENCE: Duration = Duration::from_secs(15);
+/// Kubernetes watches pods apart from their count. If it saw the count fall before it saw a mark, it
+/// would remove a pod of its own choosing.
+const MARK_LAG: Duration = Duration::from_millis(1500);
 
 pub(crate) struct Pods {
     workload: Arc<Workload>,
     /// Since when each pod has been seen ready.
     ready_since: HashMap<Arc<str>, Instant>,
+    marked_since: HashMap<Arc<str>, Instant>,
     withdrawn: BTreeMap<Arc<str>, Withdrawal>,
     behind_activators_since: Option<Instant>,
     podless_since: Option<Instant>,
@@ -65,6 +69,7 @@ impl Pods {
         let mut pods = Self {
             workload: Arc::default(),
             ready_since: HashMap::new(),
+            marked_since: HashMap::new(),
             withdrawn: BTreeMap::new(),
             behind_activators_since: None,
             podless_since: None,
@@ -82,10 +87,13 @@ impl Pods {
     }
 
     pub(crate) fn observe(&mut self, workload: Arc<Workload>) {
-        let (known, now) = (mem::take(&mut self.ready_since), Instant::now());
-        let ready = workload.pods.iter().filter(|pod| pod.state == PodState::Ready);
-        self.ready_since =
-            ready.map(|pod| (pod.id.clone(), *known.get(&pod.id).unwrap_or(&now))).collect();
+        let now = Instant::now();
+        let track = |known: &HashMap<_, _>, is_it: fn(&&Pod) -> bool| {
+            let entry = |pod: &Pod| (pod.id.clone(), *known.get(&pod.id).unwrap_or(&now));
+            workload.pods.iter().filter(is_it).map(entry).collect()
+        };
+        self.ready_since = track(&self.ready_since, |pod| pod.state == PodState::Ready);
+        self.marked_since = track(&self.marked_since, |pod| pod.is_marked);
         let since = self.behind_activators_since.unwrap_or(now);
         self.behind_activators_since = (workload.path == Path::Activators).then_some(since);
         let is_podless = workload.replicas > 0 && workload.pods.is_empty();
@@ -256,7 +264,9 @@ impl Pods {
         let free: Vec<_> = leaving.into_iter().take_while(|pod| self.is_free(pod, goal)).collect();
         let live = self.live().count();
         let is_a_choice = free.len() < live && free.iter().all(|pod| pod.ordinal.is_none());
-        let going = free.iter().take_while(|pod| pod.is_marked || !is_a_choice).count();
+        let shows_mark =
+            |pod: &Pod| self.marked_since.get(&pod.id).is_some_and(|at| at.elapsed() >= MARK_LAG);
+        let going = free.iter().take_while(|pod| shows_mark(pod) || !is_a_choice).count();
 
         let staying = self.live().filter(|pod| free.iter().all(|it| it.id != pod.id));
         let last_in_order = staying.filter_map(|pod| pod.ordinal).max().map(|ordinal| ordinal + 1);

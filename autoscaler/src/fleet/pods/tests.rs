@@ -64,13 +64,20 @@ impl Rig {
     }
 
     /// The count after a survey that finds these direct loads, once the pods have been marked.
-    fn shrink(&mut self, desired: u32, direct: &[f64]) -> u32 {
+    async fn shrink(&mut self, desired: u32, direct: &[f64]) -> u32 {
         self.step(desired);
         let direct = direct.iter().enumerate().map(|(number, load)| (address(number), *load));
         self.pods
             .on_scraped(Scraped { total: Some(Stat::default()), direct: Some(direct.collect()) });
+        let was_marked = self.workload.pods.iter().any(|pod| pod.is_marked);
         let marked = self.step(desired).marked;
         self.workload.pods.iter_mut().for_each(|pod| pod.is_marked = marked.contains(&pod.id));
+        let early = self.step(desired).scale;
+        assert!(
+            marked.is_empty() || early.is_none() || was_marked,
+            "a mark has had no time to spread"
+        );
+        advance(MARK_LAG).await;
         self.step(desired).scale.map_or(self.workload.replicas, |scale| scale.to)
     }
 
@@ -90,7 +97,7 @@ async fn r29_idle_pods_are_marked_before_the_count_falls_whichever_way_the_work_
     let mut rig = Rig::new(4);
     rig.busy(&["p3"]);
     assert_eq!(rig.step(2).scale, None);
-    assert_eq!(rig.shrink(2, &[1.0, 0.0, 0.0, 0.0]), 2);
+    assert_eq!(rig.shrink(2, &[1.0, 0.0, 0.0, 0.0]).await, 2);
     assert_eq!(rig.marked(), ["p1", "p2"]);
 
     rig.workload.pods.iter_mut().for_each(|pod| pod.is_marked = false);
@@ -102,12 +109,12 @@ async fn r29_idle_pods_are_marked_before_the_count_falls_whichever_way_the_work_
 async fn a_withdrawn_pod_stays_until_it_is_let_go_or_its_time_is_up() {
     let mut rig = Rig::new(2);
     rig.followed_route = 0;
-    assert_eq!(rig.shrink(1, &[0.0; 2]), 2);
+    assert_eq!(rig.shrink(1, &[0.0; 2]).await, 2);
     rig.followed_route = 1;
     rig.busy(&["p0", "p1"]);
-    assert_eq!(rig.shrink(1, &[0.0; 2]), 2);
+    assert_eq!(rig.shrink(1, &[0.0; 2]).await, 2);
     advance(rig.settings.drain_timeout).await;
-    assert_eq!(rig.shrink(1, &[0.0; 2]), 1);
+    assert_eq!(rig.shrink(1, &[0.0; 2]).await, 1);
 }
 
 #[tokio::test(start_paused = true)]
@@ -116,9 +123,9 @@ async fn the_last_pod_goes_only_once_the_activators_have_been_in_the_path() {
     let grace = rig.settings.scale_to_zero_grace_period;
     for (path, expected) in [(Path::Direct, 1), (Path::Unknown, 1), (Path::Activators, 0)] {
         rig.workload.path = path;
-        assert_eq!(rig.shrink(0, &[0.0]), 1);
+        assert_eq!(rig.shrink(0, &[0.0]).await, 1);
         advance(grace).await;
-        assert_eq!(rig.shrink(0, &[0.0]), expected);
+        assert_eq!(rig.shrink(0, &[0.0]).await, expected);
     }
 }
 
@@ -127,14 +134,14 @@ async fn a_stateful_set_loses_its_last_pods_as_they_finish() {
     let mut rig = Rig::new(4);
     rig.workload.pods.iter_mut().zip(0..).for_each(|(pod, ordinal)| pod.ordinal = Some(ordinal));
     rig.busy(&["p2"]);
-    assert_eq!((rig.shrink(1, &[0.0; 4]), rig.marked()), (3, vec![]));
+    assert_eq!((rig.shrink(1, &[0.0; 4]).await, rig.marked()), (3, vec![]));
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_count_that_is_not_ours_to_lower_still_rises() {
     let mut rig = Rig::new(3);
     rig.workload.may_shrink = false;
-    assert_eq!((rig.shrink(1, &[0.0; 3]), rig.shrink(5, &[0.0; 3])), (3, 5));
+    assert_eq!((rig.shrink(1, &[0.0; 3]).await, rig.shrink(5, &[0.0; 3]).await), (3, 5));
     assert!(rig.pods.plan.withdrawn.is_empty());
 }
 
@@ -174,12 +181,12 @@ async fn a_direct_caller_keeps_the_last_pod_and_a_stateful_sets_but_no_other() {
             .zip(0..)
             .for_each(|(it, n)| it.ordinal = ordinals.then_some(n));
         for _ in 0..2 {
-            assert_eq!(rig.shrink(count as u32 - 1, &[1.0; 2]), count as u32);
+            assert_eq!(rig.shrink(count as u32 - 1, &[1.0; 2]).await, count as u32);
             advance(rig.settings.scale_to_zero_grace_period / 2).await;
         }
-        rig.shrink(count as u32 - 1, &[1.0; 2]);
+        rig.shrink(count as u32 - 1, &[1.0; 2]).await;
         advance(rig.settings.scale_to_zero_grace_period).await;
-        assert_eq!(rig.shrink(count as u32 - 1, &[1.0; 2]), expected);
+        assert_eq!(rig.shrink(count as u32 - 1, &[1.0; 2]).await, expected);
     }
 }
 
