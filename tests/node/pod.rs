@@ -1,6 +1,6 @@
 //! The life of one pod: bind, start, report, stop, delete.
 
-use std::{sync::Arc, time::Duration};
+use std::{fs, path::PathBuf, sync::Arc, time::Duration};
 
 use anyhow::Context;
 use futures_util::future::try_join_all;
@@ -33,7 +33,7 @@ pub(crate) async fn live(node: Arc<Node>, mut updates: watch::Receiver<Pod>, num
     };
     let run_and_delete = async {
         if let Err(error) = run(&node, &api, &pod, number, &stop).await {
-            eprintln!("{}: {error:#}", pod.name_any());
+            _ = fs::write(folder(&node, &pod).join("node.log"), format!("{error:#}\n"));
         }
         stop.cancelled().await;
         let preconditions = Some(Preconditions { uid: pod.uid(), resource_version: None });
@@ -48,6 +48,10 @@ pub(crate) async fn live(node: Arc<Node>, mut updates: watch::Receiver<Pod>, num
     }
 }
 
+fn folder(node: &Node, pod: &Pod) -> PathBuf {
+    node.folder.join(pod.namespace().unwrap_or_default()).join(pod.name_any())
+}
+
 async fn run(
     node: &Node,
     api: &Api<Pod>,
@@ -56,13 +60,13 @@ async fn run(
     stop: &CancellationToken,
 ) -> anyhow::Result<()> {
     let (name, namespace) = (pod.name_any(), pod.namespace().unwrap_or_default());
-    let spec = pod.spec.as_ref().context("no spec")?;
+    let (spec, folder) = (pod.spec.as_ref().context("no spec")?, folder(node, pod));
+    fs::create_dir_all(&folder)?;
     if spec.node_name.is_none() {
         let binding = json!({"metadata": {"name": name}, "target": {"name": NAME}});
         api.create_subresource::<_, Value>("binding", &name, &Default::default(), &binding).await?;
     }
-    let folder = node.folder.join(&namespace).join(&name);
-    _ = std::fs::remove_dir_all(folder.join("run"));
+    _ = fs::remove_dir_all(folder.join("run"));
     while write_volumes(node, &namespace, spec, &folder.join("run")).await.is_err() {
         if stop.run_until_cancelled(sleep(RETRY)).await.is_none() {
             return Ok(());

@@ -21,6 +21,9 @@ use tokio::{
 use crate::Node;
 
 pub(crate) const BRIDGE: &str = "tidegate0";
+/// Of the bridge and every pod's link, so that they can be removed at once. A pod's link outlives a
+/// killed node for as long as its sockets take to close, and the next node needs its name.
+const GROUP: &str = "19818";
 /// In the range that is set aside for benchmarks. The pods follow it.
 const GATEWAY: Ipv4Addr = Ipv4Addr::new(198, 18, 0, 1);
 
@@ -44,7 +47,8 @@ impl Bridge {
         drop(Self);
         fs::write(node.folder.join("hosts"), "")?;
         // Without an address of its own, a bridge takes a new one as its ports come and go.
-        ip(&format!("link add {BRIDGE} address 02:00:00:00:00:01 up type bridge")).await?;
+        let bridge = format!("{BRIDGE} group {GROUP} address 02:00:00:00:00:01");
+        ip(&format!("link add {bridge} up type bridge")).await?;
         ip(&format!("addr add {GATEWAY}/16 dev {BRIDGE}")).await?;
         Ok(Self)
     }
@@ -52,7 +56,7 @@ impl Bridge {
 
 impl Drop for Bridge {
     fn drop(&mut self) {
-        _ = std::process::Command::new("ip").args(["link", "del", BRIDGE]).output();
+        _ = std::process::Command::new("ip").args(["link", "del", "group", GROUP]).output();
     }
 }
 
@@ -68,10 +72,8 @@ impl Sandbox {
         let (id, mut says) =
             (holder.id().context("no holder")?, holder.stdout.take().context("no pipe")?);
         says.read_u8().await?;
-        ip(&format!(
-            "link add tgpod{number} master {BRIDGE} up type veth peer name eth0 netns {id}"
-        ))
-        .await?;
+        let link = format!("tgpod{number} group {GROUP} master {BRIDGE}");
+        ip(&format!("link add {link} up type veth peer name eth0 netns {id}")).await?;
         holder.stdin.as_mut().context("no pipe")?.write_all(b"\n").await?;
         says.read_u8().await?;
         Ok(Self { ip: address, folder, holder })
