@@ -1,12 +1,9 @@
 //! All of the autoscaler's state, changed by events and by a tick each second.
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    mem,
-    sync::Arc,
-};
+use std::{mem, sync::Arc};
 
 use bytes::Bytes;
+use indexmap::{IndexMap, IndexSet};
 use tidegate_proto::{
     link::{Peer, Routes, ServiceName, Standing, WireStatMessage, WireStatMessages},
     status::{SplitStatus, Status},
@@ -58,11 +55,12 @@ pub(crate) enum Event {
 pub(crate) type Reply<T> = oneshot::Sender<Result<T, Refused>>;
 
 pub(crate) struct Control {
-    services: BTreeMap<Arc<str>, Service>,
+    /// Hashed, since searching a tree by name would take a third of a tick.
+    services: IndexMap<Arc<str>, Service>,
     /// The services that a tick visits. Those at zero cost nothing.
-    awake: BTreeSet<Arc<str>>,
+    awake: IndexSet<Arc<str>>,
     /// The services that something has happened to since they were last reconciled.
-    touched: BTreeSet<Arc<str>>,
+    touched: IndexSet<Arc<str>>,
     splits: Splits,
     activators: Activators,
     platform: Box<dyn Platform>,
@@ -85,9 +83,9 @@ impl Control {
         time: Time,
     ) -> Self {
         let mut control = Self {
-            services: BTreeMap::new(),
-            awake: BTreeSet::new(),
-            touched: BTreeSet::new(),
+            services: IndexMap::new(),
+            awake: IndexSet::new(),
+            touched: IndexSet::new(),
             splits: Splits::default(),
             activators: Activators::default(),
             platform,
@@ -134,7 +132,7 @@ impl Control {
             }
             Event::Workload(name, Some(spec)) => self.configure_one(name, *spec),
             Event::Workload(name, None) => {
-                self.services.remove(&name);
+                self.services.swap_remove(&name);
                 self.memory.forget(&name);
                 let removed = vec![ServiceName::parse(&name)];
                 self.activators.send(&Routes { removed, ..Routes::default() }, |_| true);
@@ -161,6 +159,7 @@ impl Control {
             Event::Status(reply) => {
                 let mut status = Status::default();
                 status.services = self.services.values().map(Service::status).collect();
+                status.services.sort_unstable_by(|a, b| a.name.cmp(&b.name));
                 status.splits = self.splits.status();
                 status.config_error = self.config_error.clone();
                 _ = reply.send(status);
@@ -196,7 +195,7 @@ impl Control {
             }
         }
         self.splits.tick(before, time);
-        self.touched.append(&mut mem::take(&mut self.awake));
+        self.touched.extend(self.awake.drain(..));
         self.settle();
         if now / 60 > before / 60 {
             self.services.values_mut().for_each(|service| service.recent.expire(now));
@@ -227,7 +226,7 @@ impl Control {
             } else if service.fate == Fate::Removed && service.load.in_flight() == 0 {
                 update.routes.pop_if(|route| route.service == service.route.service);
                 update.removed.push(ServiceName::local(&*name));
-                self.services.remove(&name);
+                self.services.swap_remove(&name);
                 self.memory.forget(&name);
             }
         }

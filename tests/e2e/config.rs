@@ -82,6 +82,21 @@ async fn a_removed_service_finishes_what_it_has_taken() {
 }
 
 #[tokio::test]
+async fn status_lists_services_by_name_whenever_they_came() {
+    let services = |names: [&str; 3]| {
+        names.map(|name| format!("{name}: {{hosts: {name}, command: APP}}")).join("\n")
+    };
+    let gate = Tidegate::up(&services(["b", "c", "d"])).await;
+    gate.rewrite(&services(["d", "c", "a"]));
+    let names = until_some("`b` has made way for `a`", async || {
+        let names: Vec<_> =
+            status(gate.admin).await.services.into_iter().map(|it| it.name).collect();
+        (!names.contains(&"b".into())).then_some(names)
+    });
+    assert_eq!(names.await, ["a", "c", "d"]);
+}
+
+#[tokio::test]
 async fn a_port_in_use_is_blamed_on_its_line_before_anything_starts() {
     let taken = TcpListener::bind("127.0.0.1:0").unwrap();
     let (busy, yard) = (taken.local_addr().unwrap(), Yard::default());

@@ -11,12 +11,13 @@ use crate::{
     signal::TRAFFIC,
 };
 
+/// Boxed, since a tree makes room for eleven entries, and most services have one.
 #[derive(Clone, Debug, Deserialize, Serialize)]
-pub(crate) struct Knative(BTreeMap<Arc<str>, Decider>);
+pub(crate) struct Knative(BTreeMap<Arc<str>, Box<Decider>>);
 
 impl Knative {
     pub(super) fn new(settings: &Settings, now: Second, ready: u32) -> Self {
-        Self([(settings.metric.signal().into(), Decider::new(settings, now, ready))].into())
+        Self([(settings.metric.signal().into(), Decider::new(settings, now, ready).into())].into())
     }
 }
 
@@ -27,7 +28,7 @@ impl Policy for Knative {
             None => self
                 .0
                 .entry(signal.into())
-                .or_insert(Decider::new(settings, at, 0))
+                .or_insert(Decider::new(settings, at, 0).into())
                 .record(at, value),
         }
     }
